@@ -1,0 +1,162 @@
+"""Turning what users pass into tensors and numbers, or into an error that names the cause."""
+
+import contextlib
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch._subclasses import FakeTensor
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """Tensors pass through; anything else goes through NumPy, so that Python floats stay double."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+        return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number, a tensor or an array, not {type(value).__name__}.") from error
+
+
+def as_real(value: Any, name: str) -> Tensor:
+    tensor = as_tensor(value, name)
+    if tensor.is_complex():
+        raise ValueError(f"{name} must be real, but its dtype is {tensor.dtype}.")
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def as_complex(value: Any, name: str) -> Tensor:
+    """Single and half precision become complex64; double precision and integers, complex128."""
+    tensor = as_tensor(value, name)
+    if tensor.dtype in (torch.complex64, torch.complex128):
+        return tensor
+    narrow = tensor.dtype in (torch.float32, torch.float16, torch.bfloat16, torch.complex32)
+    return tensor.to(torch.complex64 if narrow else torch.complex128)
+
+
+def as_state(value: Any, n: int, name: str = "u") -> Tensor:
+    u = as_complex(value, name)
+    if u.ndim == 0 or u.shape[-1] != n:
+        raise ValueError(f"{name} has shape {tuple(u.shape)}, but its last axis must have the grid's n = {n} points.")
+    return u
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """The values under any `torch.func` wrappers; for checks only, never for results."""
+    return torch.func.debug_unwrap(tensor)
+
+
+def has_values(tensor: Tensor) -> bool:
+    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+
+
+def host_any(mask: Tensor) -> bool:
+    """Whether any entry is true. This waits for the device; it also works under `vmap`."""
+    return has_values(mask) and bool(plain(mask).any())
+
+
+def require_finite(tensor: Tensor, name: str) -> None:
+    if not has_values(tensor):
+        return
+    values = plain(tensor)
+    if values is tensor and tensor.is_cpu and not torch._C._are_functorch_transforms_active():
+        finite = np.isfinite(tensor.numpy(force=True)).all()  # a tenth of the dispatch time of torch.isfinite
+    else:
+        finite = values.isfinite().all()
+    if not finite:
+        where = tuple((~values.isfinite()).nonzero()[0].tolist())
+        raise ValueError(f"{name} is not finite: NaN or infinity" + (f" at index {where}." if where else "."))
+
+
+def finite_number(value: Any, name: str) -> float:
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise ValueError(f"{name} is not differentiable: pass a plain number.")
+    try:
+        number = float(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a real number, not {value!r}.") from error
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, not {number}.")
+    return number
+
+
+def positive_number(value: Any, name: str) -> float:
+    number = finite_number(value, name)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, not {number:g}.")
+    return number
+
+
+def whole_number(value: Any, name: str, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def whole_steps(start: float, end: float, dt: float, eps: float = 2.3e-16) -> int | None:
+    """How many steps of `dt` lead from `start` to `end`; None if no whole number does.
+
+    `eps` is the relative precision in which the times were given.
+    """
+    ratio = (end - start) / dt
+    steps = round(ratio)
+    slack = min(1e-7 + 8 * eps * max(abs(start), abs(end)) / dt, 0.05)
+    return steps if abs(ratio - steps) <= slack else None
+
+
+def batch_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """Broadcast the named batch shapes."""
+    distinct = {tuple(shape) for shape in shapes.values() if shape}
+    if len(distinct) <= 1:
+        return distinct.pop() if distinct else ()
+    try:
+        return np.broadcast_shapes(*distinct)
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"The batch shapes do not broadcast: {listed}.") from None
+
+
+def hold(module: nn.Module, name: str, value: Any, functions: bool = False) -> None:
+    """Attach a real coefficient so that `parameters()`, `.to()` and `state_dict()` treat it as users expect."""
+    if isinstance(value, numbers.Real):
+        setattr(module, name, float(value))
+    elif functions and (value is None or callable(value)):
+        setattr(module, name, value)
+    elif isinstance(tensor := as_real(value, name), nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor)
+
+
+def coefficient(value: Any, name: str, like: Tensor) -> Tensor:
+    """A held coefficient, checked, in the real dtype and on the device of `like`."""
+    if isinstance(value, float):
+        return torch.scalar_tensor(finite_number(value, name), dtype=like.dtype.to_real(), device=like.device)
+    tensor = as_real(value, name).to(like.device, like.dtype.to_real())
+    require_finite(tensor, name)
+    return tensor
+
+
+def call_on(function: Callable[..., Any], points: Tensor, like: Tensor, t: float | None = None) -> Any:
+    """Evaluate a user's function: a module in its own precision, anything else in that of the run."""
+    weight = next(function.parameters(), None) if isinstance(function, nn.Module) else None
+    home = like if weight is None else weight
+    points = points.to(home.device, home.dtype.to_real())
+    if t is None:
+        return function(points)
+    time_dtype = torch.float64 if weight is None else points.dtype
+    return function(torch.scalar_tensor(t, dtype=time_dtype, device=home.device), points)
+
+
+def own_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """A context in which autocast is off."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()

@@ -1,0 +1,208 @@
+"""Noises: how independent Brownian motions become a field on the grid."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .checks import as_real, batch_shape, call_on, coefficient, finite_number, hold, require_finite, whole_number
+from .grid import Grid
+
+
+class Channels(NamedTuple):
+    """The complex Brownian motions that a noise reads from a path."""
+
+    count: int
+    two_sided: bool = False  # True: modes in FFT order, all complex. False: modes 0, 1, ..., with W_0 real.
+
+
+class Noise(nn.Module, ABC):
+    """A Gaussian field, white in time, scaled by `kappa`."""
+
+    kappa: Any
+    additive: ClassVar[bool] = False
+    amplitude_axes: ClassVar[int] = 1  # the axes of `amplitude` after the batch axes
+
+    def __init__(self, kappa: Any) -> None:
+        super().__init__()
+        hold(self, "kappa", kappa)
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether W takes complex values."""
+        return False
+
+    @property
+    def conserves_mass(self) -> bool:
+        return not (self.additive or self.is_complex)
+
+    @abstractmethod
+    def channels(self, grid: Grid) -> Channels:
+        """What to draw."""
+
+    @abstractmethod
+    def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
+        """The coefficients with kappa folded in, in the real dtype and on the device of `like`."""
+
+    @abstractmethod
+    def field(self, amplitude: Tensor, draws: Tensor, n: int) -> Tensor:
+        """The fields (..., count, n) of `draws` (..., count, channels)."""
+
+    @abstractmethod
+    def covariance(self, grid: Grid) -> Tensor:
+        """kappa^2 E[W(1, x) conj W(1, y)] on the grid: (..., n, n), float64."""
+
+    def _scaled(self, coefficients: Tensor, name: str) -> Tensor:
+        if isinstance(self.kappa, float):
+            return coefficients if finite_number(self.kappa, "kappa") == 1 else self.kappa * coefficients
+        kappa, batch = coefficient(self.kappa, "kappa", coefficients), coefficients.shape[: -self.amplitude_axes]
+        batch_shape({"kappa": kappa.shape, name: batch})
+        return kappa[(..., *[None] * self.amplitude_axes)] * coefficients
+
+
+@functools.lru_cache(maxsize=32)
+def _default_phi(grid: Grid) -> np.ndarray:
+    modes = np.arange(grid.n // 2 + 1)
+    return np.where((modes > 0) & (2 * modes < grid.n), (grid.dk * np.maximum(modes, 1)) ** -2.0, 0.0)
+
+
+class SpectralNoise(Noise):
+    """W = sum_k phi_k W_k(t) e^{ikx} with phi real and even, and E|W_k(t)|^2 = t. The Nyquist mode has no noise.
+
+    Args:
+        phi: values for the modes 0..n//2, shape (..., n//2 + 1); a function of their wavenumbers; one number for
+            every mode; or None for 1/k^2 with phi_0 = 0.
+    """
+
+    phi: Any
+
+    def __init__(self, phi: Any = None, kappa: Any = 1.0) -> None:
+        super().__init__(kappa)
+        hold(self, "phi", phi, functions=True)
+
+    def channels(self, grid: Grid) -> Channels:
+        return Channels(grid.n, two_sided=True) if self.is_complex else Channels(grid.n // 2 + 1)
+
+    def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
+        count, phi = grid.n // 2 + 1, self.phi
+        if phi is None:
+            return self._scaled(
+                torch.from_numpy(_default_phi(grid).copy()).to(like.device, like.dtype.to_real()), "phi"
+            )
+        if callable(phi):
+            phi = call_on(phi, grid.dk * torch.arange(count, dtype=torch.float64), like)
+        phi = coefficient(phi, "phi", like)
+        if phi.ndim == 0:
+            phi = phi.expand(count)
+        if phi.shape[-1] != count:
+            raise ValueError(f"phi has {phi.shape[-1]} values, but n = {grid.n} needs {count}: the modes 0..n//2.")
+        if grid.n % 2 == 0:
+            phi = nn.functional.pad(phi[..., :-1], (0, 1))
+        return self._scaled(phi, "phi")
+
+    def field(self, amplitude: Tensor, draws: Tensor, n: int) -> Tensor:
+        if self.is_complex:
+            amplitude = torch.cat([amplitude[..., : (n + 1) // 2], amplitude[..., 1:].flip(-1)], -1)
+            return torch.fft.ifft(amplitude.unsqueeze(-2) * draws, norm="forward")
+        return torch.fft.irfft(amplitude.unsqueeze(-2) * draws, n, norm="forward")
+
+    def covariance(self, grid: Grid) -> Tensor:
+        by_lag = torch.fft.irfft(self.amplitude(grid, grid.x) ** 2, grid.n, norm="forward")
+        points = torch.arange(grid.n)
+        return by_lag[..., (points[:, None] - points) % grid.n]
+
+
+class RealNoise(SpectralNoise):
+    """`kappa u o dW` with W real: W_{-k} = conj W_k. It conserves mass. See `SpectralNoise` for `phi`."""
+
+
+class ComplexNoise(SpectralNoise):
+    """`kappa u o dW` with every W_k independent and complex. The mean mass grows like exp(kappa^2 t sum phi^2)."""
+
+    @property
+    def is_complex(self) -> bool:
+        return True
+
+
+class AdditiveNoise(SpectralNoise):
+    """`kappa dW` on the right-hand side. The mean mass grows by kappa^2 L t sum phi^2.
+
+    W is that of `RealNoise`, or with `complex=True` that of `ComplexNoise`.
+    """
+
+    additive = True
+
+    def __init__(self, phi: Any = None, kappa: Any = 1.0, *, complex: bool = False) -> None:
+        super().__init__(phi, kappa)
+        self.complex = bool(complex)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.complex
+
+
+class BasisNoise(Noise):
+    """`kappa u o dW` with W = sum_j e_j(x) B_j(t): real noise of any covariance sum_j e_j(x) e_j(y).
+
+    The real motions are B_0, B_1, B_2, ... = W_0, sqrt(2) Re W_1, sqrt(2) Im W_1, ... of the path.
+
+    Args:
+        basis: the values of the e_j on the grid, (..., rank, n), or a function of x that returns them.
+    """
+
+    basis: Any
+    amplitude_axes = 2
+
+    def __init__(self, basis: Any, kappa: Any = 1.0) -> None:
+        super().__init__(kappa)
+        hold(self, "basis", basis, functions=basis is not None)
+
+    @classmethod
+    def from_kernel(cls, kernel: Any, grid: Grid, kappa: Any = 1.0, rank: int | None = None) -> "BasisNoise":
+        """The Karhunen-Loeve basis of a covariance: a function `c(x, y)` that broadcasts, or an (n, n) matrix.
+
+        `rank` keeps only the leading terms; by default every term above round-off is kept.
+        """
+        x, n = grid.x, grid.n
+        matrix = as_real(kernel(x[:, None], x[None, :]) if callable(kernel) else kernel, "the covariance")
+        if matrix.shape != (n, n):
+            raise ValueError(f"The covariance has shape {tuple(matrix.shape)}, but the grid needs ({n}, {n}).")
+        require_finite(matrix, "The covariance")
+        round_off = n * torch.finfo(matrix.dtype).eps * float(matrix.detach().abs().max())
+        if (matrix - matrix.T).abs().max() > 8 * round_off:
+            raise ValueError("The covariance is not symmetric: c(x, y) must equal c(y, x).")
+        values, vectors = torch.linalg.eigh(matrix.double())
+        if values[0] < -8 * round_off:
+            raise ValueError(
+                f"The covariance is not positive semi-definite: its eigenvalues run from {values[0].item():.3g} to "
+                f"{values[-1].item():.3g}. On a torus, build it from the periodic distance L/pi sin(pi (x - y)/L)."
+            )
+        kept = int((values > round_off).sum())
+        kept = max(1, kept if rank is None else min(kept, whole_number(rank, "rank", least=1)))
+        return cls((vectors[:, -kept:] * values[-kept:].clamp(min=0).sqrt()).flip(1).T, kappa)
+
+    def _values(self, grid: Grid, like: Tensor) -> Tensor:
+        basis = coefficient(call_on(self.basis, grid.x, like) if callable(self.basis) else self.basis, "basis", like)
+        if basis.ndim < 2 or basis.shape[-1] != grid.n or basis.shape[-2] == 0:
+            raise ValueError(f"basis has shape {tuple(basis.shape)}, but must be (..., rank, n) with n = {grid.n}.")
+        return basis
+
+    def channels(self, grid: Grid) -> Channels:
+        rank = (self._values(grid, grid.x) if callable(self.basis) else self.basis).shape[-2]
+        return Channels(rank // 2 + 1)
+
+    def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
+        return self._scaled(self._values(grid, like), "basis")
+
+    def field(self, amplitude: Tensor, draws: Tensor, n: int) -> Tensor:
+        pairs = torch.stack([draws.real, draws.imag], -1)[..., 1:, :].flatten(-2)
+        motions = torch.cat([draws.real[..., :1], math.sqrt(2) * pairs], -1)
+        return motions[..., : amplitude.shape[-2]] @ amplitude
+
+    def covariance(self, grid: Grid) -> Tensor:
+        basis = self.amplitude(grid, grid.x)
+        return basis.mT @ basis
