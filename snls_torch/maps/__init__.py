@@ -1,0 +1,1 @@
+"""The discretisation maps: multipliers computed once, then pure tensor functions."""

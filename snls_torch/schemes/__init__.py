@@ -1,0 +1,5 @@
+"""The time-stepping schemes, their tableaux and the fixed-point iteration."""
+
+from . import tableaux
+
+__all__ = ["tableaux"]

@@ -1,0 +1,65 @@
+"""The averaged resonance scheme."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..maps.resonance import ResonanceMaps
+from ..maps.rotation import RotationRate
+from ..maps.spectral import GAUSS_NODES, apply_multiplier, cayley, constant, flow_multiplier, kick, wavenumbers
+from ..model.fourier import abs2, to_grid, to_modes
+from ..model.grid import Grid
+from .base import ImplicitScheme, Iterate, Terms
+from .splitting import GAUSS_KICKS
+
+
+class AveragedMaps(NamedTuple):
+    cubic: ResonanceMaps
+    rate: RotationRate
+    early: Tensor  # the free flow to the first Gauss node, and from the second to the end of the step
+    late: Tensor  # the free flow to the second node
+
+
+@dataclass(frozen=True)
+class AveragedResonance(ImplicitScheme):
+    """Symplectic, mass-conserving and symmetric in time: order 2 without noise, strong order 1 with it.
+
+    Each factor of the resonance kernel is averaged over the step on its own. That damps the exactly resonant
+    interactions, and a rotation of each mode restores them. The noise acts as exact kicks at the two Gauss nodes.
+    """
+
+    invertible = True
+
+    @property
+    def moments(self) -> int:
+        return 2
+
+    def maps(self, grid: Grid, dt: float, like: Tensor) -> AveragedMaps:
+        early, late = (constant(flow_multiplier(wavenumbers(grid), node * dt), like) for node in GAUSS_NODES)
+        return AveragedMaps(ResonanceMaps(grid, dt, like), RotationRate(grid, dt, like), early, late)
+
+    def step(self, u: Tensor, terms: Terms, maps: AveragedMaps, iterate: Iterate) -> Tensor:
+        u = kick(apply_multiplier(maps.early, u), *terms.part(*GAUSS_KICKS[0]))
+        v = _interact(maps.early.conj() * to_modes(u), terms.strength, maps, iterate)
+        return apply_multiplier(maps.early, kick(to_grid(maps.late * v), *terms.part(*GAUSS_KICKS[1])))
+
+    def unstep(self, u: Tensor, terms: Terms, maps: AveragedMaps, iterate: Iterate) -> Tensor:
+        terms = terms.negated()
+        u = kick(apply_multiplier(maps.early.conj(), u), *terms.part(*GAUSS_KICKS[1]))
+        v = _interact(maps.late.conj() * to_modes(u), terms.strength, maps, iterate)
+        return apply_multiplier(maps.early.conj(), kick(to_grid(maps.early * v), *terms.part(*GAUSS_KICKS[0])))
+
+
+def _interact(v: Tensor, strength: Tensor, maps: AveragedMaps, iterate: Iterate) -> Tensor:
+    """Half a rotation, the implicit midpoint rule on the averaged cubic term, and half a rotation."""
+
+    def half_rotation(v: Tensor) -> Tensor:
+        return v * torch.exp(-0.5j * strength * maps.rate(abs2(v)))
+
+    v = half_rotation(v)
+    u = to_grid(v)
+    guess = to_modes(cayley(u, strength * abs2(u)))
+    stage = iterate(lambda stage: v - 0.5j * strength * maps.cubic.averaged(stage), guess)
+    return half_rotation(2 * stage - v)

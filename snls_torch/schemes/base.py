@@ -1,0 +1,107 @@
+"""The protocol between a scheme and the solver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model.checks import positive_number, whole_number
+from ..model.grid import Grid
+from ..model.noise import Noise
+
+Iterate = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]  # (update, first guess) -> fixed point
+
+
+class Terms(NamedTuple):
+    """All that a step knows of the equation, apart from its linear flow. Batch axes have size 1 or `batch`."""
+
+    strength: Tensor  # lam dt: (batch, 1)
+    w: Tensor  # the Legendre moments of kappa dW + V dt over the step: (batch, moments, n)
+    source: Tensor | None  # the same for additive noise
+
+    def part(self, *weights: float) -> tuple[Tensor, Tensor | None]:
+        """`w` and `source`, each as this combination of its moments."""
+
+        def combine(moments: Tensor) -> Tensor:
+            first, *rest = (weight * moments[:, m] for m, weight in enumerate(weights))
+            return sum(rest, first)
+
+        return combine(self.w), None if self.source is None else combine(self.source)
+
+    def negated(self) -> "Terms":
+        return Terms(-self.strength, -self.w, None if self.source is None else -self.source)
+
+
+class Scheme(ABC):
+    """A one-step method on states (batch, n). Every scheme supports every gradient mode."""
+
+    invertible: ClassVar[bool] = False  # whether `unstep` exists; if not, the adjoint replays from checkpoints
+
+    @property
+    def moments(self) -> int:
+        """How many Legendre moments of the noise a step reads."""
+        return 1
+
+    @property
+    def potential_moments(self) -> int:
+        """How many of them a potential contributes to."""
+        return self.moments
+
+    def order(self, noisy: bool) -> int:
+        """The strong order of convergence, once the step resolves the data."""
+        return 1 if noisy else 2
+
+    def check(self, noise: Noise | None) -> None:  # noqa: B027
+        """Raise ValueError if the scheme cannot solve an equation with this noise."""
+
+    @abstractmethod
+    def maps(self, grid: Grid, dt: float, like: Tensor) -> Any:
+        """Whatever a step needs that does not change during a run."""
+
+    @abstractmethod
+    def step(self, u: Tensor, terms: Terms, maps: Any, iterate: Iterate) -> Tensor:
+        """The next state."""
+
+    def unstep(self, u: Tensor, terms: Terms, maps: Any, iterate: Iterate) -> Tensor:
+        """The state that `step` takes to `u`."""
+        raise NotImplementedError(f"{type(self).__name__} has no inverse step.")
+
+
+@dataclass(frozen=True)
+class ImplicitScheme(Scheme):
+    """A scheme that solves for its stages by fixed-point iteration.
+
+    Args:
+        tol: the bound on each sample's residual, relative and in L2. Default: 1e-13, or 1e-6 in complex64.
+        max_iterations: a step that needs more has failed.
+        check_every: on the torch back end, run a set number of iterations and look at the residuals only after
+            this many steps. Default: 16 on an accelerator; on the CPU every iteration is checked.
+    """
+
+    tol: float | None = None
+    max_iterations: int = 100
+    check_every: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            positive_number(self.tol, "tol")
+        if self.check_every is not None:
+            whole_number(self.check_every, "check_every", least=1)
+        whole_number(self.max_iterations, "max_iterations", least=1)
+
+
+def iteration_limits(scheme: Scheme, dtype: torch.dtype) -> tuple[float, int]:
+    """The tolerance and the largest number of iterations for a run in `dtype`."""
+    default = 1e-13 if dtype == torch.complex128 else 1e-6
+    if not isinstance(scheme, ImplicitScheme):
+        return default, 1
+    if scheme.tol is not None and scheme.tol < (eps := torch.finfo(dtype).eps):
+        remedy = "" if dtype == torch.complex128 else ", or use complex128"
+        raise ValueError(
+            f"tol = {scheme.tol:g} is out of reach in {dtype}, whose precision is {eps:.1e}. "
+            f"Leave tol out to get {default:g}{remedy}."
+        )
+    return default if scheme.tol is None else float(scheme.tol), int(scheme.max_iterations)
