@@ -1,0 +1,1 @@
+"""The fused CPU back end. The solver chooses it; nothing here is public."""

@@ -1,0 +1,1 @@
+"""The driver: `solve`, its engines, its adjoint and the layer."""

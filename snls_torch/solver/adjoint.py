@@ -1,0 +1,132 @@
+"""The exact gradient of a leg, from the states at its marks alone."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..model.checks import own_precision
+from . import report as reports
+from .engine import Engine, Gradients, add_gradients, zero_gradients
+from .problem import Inputs, Leg
+from .solution import raise_on_failure
+from .torch_engine import TorchEngine
+
+PIECES = 32  # a stretch that cannot be reversed is replayed with this many checkpoints
+
+
+def pull_back(
+    engine: Engine, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
+) -> Gradients:
+    """Reverse the leg. If that fails or strays from a checkpoint, replay it piece by piece with closer ones."""
+    problem, every_step = engine.problem, len(leg.marks) == leg.marks[-1] + 1
+    if every_step or problem.scheme.invertible:
+        result = engine.retreat(leg, states, cotangents, inputs, wanted)
+        if every_step:
+            raise_on_failure(problem, result.report, leg.start, states[:, 0], backward=True)
+            return result
+        allowed_drift = min(1000 * problem.tol, 3e-4)
+        if not reports.failed(result.report).any() and (result.report[:, reports.DRIFT] <= allowed_drift).all():
+            return result
+    g, grads = cotangents[:, -1], zero_gradients(inputs, wanted, problem.batch)
+    for index in reversed(range(len(leg.marks) - 1)):
+        begin, end = leg.marks[index : index + 2]
+        closer = np.unique(np.linspace(0, end - begin, PIECES + 1).round().astype(int))
+        piece, window = Leg(leg.start + begin, tuple(closer.tolist())), inputs.window(begin, end)
+        replayed, _ = engine.advance(piece, states[:, index], window)
+        incoming = torch.zeros_like(replayed)
+        incoming[:, 0], incoming[:, -1] = cotangents[:, index], g
+        g, parts, _ = pull_back(engine, piece, replayed, incoming, window, wanted)
+        add_gradients(grads, parts, begin, end)
+    return Gradients(g, grads, reports.blank(problem.batch))
+
+
+def _one_by_one(function: Any, info: Any, in_dims: Any, *arguments: Any) -> tuple[Any, Any]:
+    """A `vmap` rule that loops. Every entry sees the same noise, as it would in a Python loop."""
+
+    def entry(index: int) -> list[Any]:
+        return [a.select(dim, index) if isinstance(dim, int) else a for a, dim in zip(arguments, in_dims, strict=True)]
+
+    columns = zip(*[function.apply(*entry(index)) for index in range(info.batch_size)], strict=True)
+    outputs = tuple(None if column[0] is None else torch.stack(column) for column in columns)
+    return outputs, tuple(None if output is None else 0 for output in outputs)
+
+
+class LegCall:
+    """The arguments of `Evolve` that are not tensors, and the report that comes back."""
+
+    def __init__(self, engine: Engine, leg: Leg) -> None:
+        self.engine, self.leg, self.report = engine, leg, reports.blank(engine.problem.batch)
+
+
+class Evolve(torch.autograd.Function):
+    """(u, *inputs) -> the states at the marks."""
+
+    @staticmethod
+    def forward(call: LegCall, u: Tensor, *inputs: Any) -> tuple[Tensor]:
+        states, report = call.engine.advance(call.leg, u, Inputs(*inputs))
+        # Under vmap there is one call for each entry, and the hardest speaks for all.
+        call.report = reports.worst(call.report, report)
+        return (states,)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.call = inputs[0]
+        ctx.save_for_backward(*output, *inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, cotangents: Tensor) -> tuple[Any, ...]:
+        states, *tensors = ctx.saved_tensors
+        return None, *PullBack.apply(ctx.call, ctx.needs_input_grad[2:], states.detach(), cotangents, *tensors)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *arguments: Any) -> tuple[Any, Any]:
+        return _one_by_one(Evolve, info, in_dims, *arguments)
+
+
+class PullBack(torch.autograd.Function):
+    """(cotangents, u, *inputs) -> the gradients of (u, *inputs). Differentiating it unrolls the leg."""
+
+    @staticmethod
+    def forward(
+        call: LegCall, wanted: tuple[bool, ...], states: Tensor, cotangents: Tensor, u: Tensor, *inputs: Any
+    ) -> tuple[Any, ...]:
+        # The pass is linear in each sample's cotangent. Scaling that to 1 keeps the residuals from underflowing,
+        # and lets an infinite one, from a mixed-precision loss scaler, come out as NaN and not as an error.
+        scale = torch.view_as_real(cotangents.resolve_conj()).abs().flatten(1).amax(1)
+        scale = torch.where(scale == 0, 1, scale)
+        unit = torch.where(scale.isfinite()[:, None, None], cotangents / scale[:, None, None], 0)
+        with own_precision(states.device):
+            g, grads, _ = pull_back(call.engine, call.leg, states, unit, Inputs(*inputs), wanted)
+        return tuple(
+            None if grad is None else (grad * scale[(..., *[None] * (grad.ndim - 1))]).sum_to_size(tensor.shape)
+            for grad, tensor in zip((g, *grads), (u, *inputs), strict=True)
+        )
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.call, ctx.wanted = inputs[:2]
+        ctx.save_for_backward(*inputs[3:])
+
+    @staticmethod
+    def backward(ctx: Any, *outer: Any) -> tuple[Any, ...]:
+        cotangents, *tensors = ctx.saved_tensors
+        live = [index for index, want in enumerate((True, *ctx.wanted)) if want and tensors[index] is not None]
+        problem = ctx.call.engine.problem
+
+        def evolve(*values: Tensor) -> Tensor:
+            u, *inputs = (dict(enumerate(tensors)) | dict(zip(live, values, strict=True))).values()
+            return TorchEngine(problem, unrolled=True).advance(ctx.call.leg, u, Inputs(*inputs))[0]
+
+        def gradients(cotangents: Tensor, *values: Tensor) -> Any:
+            return torch.func.vjp(evolve, *values)[1](cotangents)
+
+        differentiate = torch.func.vjp(gradients, cotangents, *[tensors[index] for index in live])[1]
+        of_cotangents, *of_values = differentiate(tuple(outer[index] for index in live))
+        found = dict(zip(live, of_values, strict=True))
+        return None, None, None, of_cotangents, *[found.get(index) for index in range(len(tensors))]
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *arguments: Any) -> tuple[Any, Any]:
+        return _one_by_one(PullBack, info, in_dims, *arguments)

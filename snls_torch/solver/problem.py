@@ -1,0 +1,122 @@
+"""A call to `solve`, checked and flattened to one batch axis, and the legs that it is run in."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..maps.spectral import constant
+from ..model.checks import batch_shape, coefficient
+from ..model.equation import SNLS
+from ..model.legendre import basis, gauss_rule
+from ..model.paths import BrownianPath, RecordedPath
+from ..schemes.base import Scheme, iteration_limits
+
+LEG_ELEMENTS = 2**21  # inputs that change from step to step are prepared this many numbers at a time
+
+
+class Inputs(NamedTuple):
+    """All that a leg is differentiable in, besides its first state. Axis 0 has size 1 or `batch`."""
+
+    lam: Tensor  # (batch,)
+    amplitude: Tensor | None  # (batch, ...): `Noise.amplitude`
+    potential: Tensor | None  # (batch, 1 or steps, moments, n): the Legendre moments of V dt
+    recorded: Tensor | None  # (batch, steps, moments, channels)
+
+    def window(self, begin: int, end: int) -> "Inputs":
+        """Views of the inputs of these steps."""
+
+        def steps(tensor: Tensor | None) -> Tensor | None:
+            return tensor if tensor is None or tensor.shape[1] == 1 else tensor[:, begin:end]
+
+        return Inputs(self.lam, self.amplitude, steps(self.potential), steps(self.recorded))
+
+
+class Leg(NamedTuple):
+    """A stretch of a run that an engine takes in one call."""
+
+    start: int  # the number of steps before it
+    marks: tuple[int, ...]  # the steps, counted from its start, after which states are kept: 0, ..., its length
+
+
+class Problem:
+    def __init__(
+        self,
+        equation: SNLS,
+        u0: Tensor,
+        scheme: Scheme,
+        path: BrownianPath | RecordedPath,
+        t_start: float,
+        dt: float,
+        steps: int,
+    ) -> None:
+        self.equation, self.grid, self.noise, self.scheme = equation, equation.grid, equation.noise, scheme
+        self.path, self.t_start, self.dt, self.dtype, self.device = path, t_start, dt, u0.dtype, u0.device
+        self.tol, self.limit = iteration_limits(scheme, u0.dtype)
+        scheme.check(self.noise)
+        lam, amplitude, potential = coefficient(equation.lam, "lam", u0), None, None
+        shapes: dict[str, tuple[int, ...]] = {"u0": u0.shape[:-1], "lam": lam.shape}
+        self.first_step, self.ratio, self.recorded = 0, 1, None
+        if self.noise is not None:
+            amplitude, self.channels = self.noise.amplitude(self.grid, u0), self.noise.channels(self.grid)
+            shapes["the noise"] = amplitude.shape[: -self.noise.amplitude_axes]
+            self.first_step, self.ratio = path.place(t_start, dt)
+            if isinstance(path, RecordedPath):
+                path.check(t_start, dt, steps, scheme.moments, self.channels, type(scheme).__name__)
+                self.recorded, shapes["the recorded path"] = path, path.batch_shape
+        self.time_dependent = equation.time_dependent
+        if equation.potential is not None:
+            potential = self._potential(u0, 0, 1)
+            shapes["the potential"] = potential.shape[:-3]
+        self.batch_shape = batch_shape(shapes)
+        self.batch = math.prod(self.batch_shape)
+        self.steady = Inputs(
+            self._flat(lam, 0),
+            None if amplitude is None or self.noise is None else self._flat(amplitude, self.noise.amplitude_axes),
+            None if potential is None else self._flat(potential, 3),
+            None,
+        )
+
+    def _flat(self, tensor: Tensor, own_axes: int) -> Tensor:
+        if tensor.ndim == own_axes:
+            return tensor.unsqueeze(0)
+        own = tensor.shape[tensor.ndim - own_axes :]
+        if tensor.shape == (self.batch, *own):
+            return tensor
+        return tensor.expand(*self.batch_shape, *own).reshape(self.batch, *own)
+
+    def flat_state(self, u: Tensor) -> Tensor:
+        u = self._flat(u, 1)
+        return u if u.shape[0] == self.batch else u.expand(self.batch, -1)
+
+    def _potential(self, like: Tensor, begin: int, end: int) -> Tensor:
+        """(..., steps, moments, n), by the Gauss rule with as many nodes as the scheme has moments."""
+        count = self.scheme.potential_moments if self.time_dependent else 1
+        if self.time_dependent:
+            nodes, weights = gauss_rule(count)
+            times = self.t_start + self.dt * (np.arange(begin, end)[:, None] + nodes)
+            values = torch.broadcast_tensors(*[self.equation.potential_values(like, t) for t in times.ravel().tolist()])
+            rule = constant(self.dt * weights * basis(count, nodes).T, like)
+            moments = rule @ torch.stack(values, -2).unflatten(-2, times.shape)
+        else:
+            moments = self.dt * self.equation.potential_values(like)[..., None, None, :]
+        return torch.nn.functional.pad(moments, (0, 0, 0, self.scheme.moments - count))
+
+    @property
+    def longest_leg(self) -> float:
+        if not (self.time_dependent or self.recorded):
+            return math.inf
+        per_step = max(1, self.batch) * self.scheme.moments * self.grid.n * (self.ratio if self.recorded else 1)
+        return min(max(1, LEG_ELEMENTS // per_step), 256 if self.time_dependent else math.inf)
+
+    def inputs(self, like: Tensor, begin: int, end: int) -> Inputs:
+        inputs = self.steady
+        if self.time_dependent:
+            inputs = inputs._replace(potential=self._flat(self._potential(like, begin, end), 3))
+        if self.recorded:
+            first = self.first_step + begin * self.ratio
+            window = self.recorded.window(first, end - begin, self.ratio, self.scheme.moments, self.channels.count)
+            inputs = inputs._replace(recorded=self._flat(window.to(self.device, self.dtype), 3))
+        return inputs

@@ -1,0 +1,42 @@
+"""The noise between two consecutive states of the midpoint rule."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..maps.resonance import ResonanceMaps
+from ..maps.spectral import apply_multiplier
+from ..model.checks import as_state, batch_shape, coefficient, host_any, positive_number, require_finite
+from ..model.equation import SNLS
+from ..model.fourier import abs2, to_grid, to_modes
+
+
+def recover_noise(u: Any, u_next: Any, equation: SNLS, dt: float, t: float = 0.0) -> Tensor:
+    """The field w = kappa (W(t + dt) - W(t)) with which one `ResonanceMidpoint` step takes `u` to `u_next`.
+
+    With U = (u + conj(E) u_next)/2, it is w = (2 (u - U) + G(U)) / (iU), less the potential's share. The result is
+    complex if the equation's noise is `ComplexNoise`; for `AdditiveNoise` it is the added field.
+
+    Raises:
+        ValueError: where U vanishes, because multiplicative noise leaves no trace there.
+    """
+    grid, noise, dt = equation.grid, equation.noise, positive_number(dt, "dt")
+    u, u_next = as_state(u, grid.n), as_state(u_next, grid.n, "u_next")
+    require_finite(u, "u")
+    require_finite(u_next, "u_next")
+    lam = coefficient(equation.lam, "lam", u)
+    batch_shape({"u": u.shape[:-1], "u_next": u_next.shape[:-1], "lam": lam.shape})
+    maps = ResonanceMaps(grid, dt, u)
+    stage = (u + apply_multiplier(maps.flow.conj(), u_next)) / 2
+    forcing = -2j * (u - stage) - dt * lam[..., None] * to_grid(maps.midpoint(to_modes(stage)))
+    if equation.potential is not None:
+        forcing = forcing - dt * equation.potential_values(u, t + dt / 2 if equation.time_dependent else None) * stage
+    if noise is None or not noise.additive:
+        power = abs2(stage)
+        vanishing = power <= (100 * torch.finfo(power.dtype).eps) ** 2 * power.amax(-1, keepdim=True)
+        if host_any(vanishing):
+            where = tuple(vanishing.nonzero()[0].tolist())
+            raise ValueError(f"The state vanishes at index {where}, so the noise there cannot be recovered.")
+        forcing = forcing / stage
+    return forcing if noise is not None and noise.is_complex else forcing.real

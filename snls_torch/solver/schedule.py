@@ -1,0 +1,114 @@
+"""When a run saves, checkpoints and calls its observers, in whole steps."""
+
+import bisect
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..model.checks import as_real, finite_number, positive_number, whole_number, whole_steps
+from .problem import Leg
+
+
+@dataclass(frozen=True)
+class Observer:
+    """Calls `callback(t, u)` at the start, every `every` steps and at the end, with a detached copy of the state.
+
+    The run stops there if the callback returns True.
+    """
+
+    callback: Callable[[float, Tensor], Any]
+    every: int = 1
+
+    def __post_init__(self) -> None:
+        if not callable(self.callback):
+            raise TypeError(f"An observer's callback must be a function of (t, u), not {self.callback!r}.")
+        whole_number(self.every, "every", least=1)
+
+
+def count_steps(t_start: float, t_end: float, dt: float) -> int:
+    if t_end < t_start:
+        raise ValueError(f"t_end = {t_end:g} is before t_start = {t_start:g}.")
+    steps = whole_steps(t_start, t_end, dt)
+    if steps is None or (steps == 0 and t_end > t_start):
+        count = math.ceil((t_end - t_start) / dt)
+        raise ValueError(
+            f"t_end = {t_end:.15g} is not a whole number of steps dt = {dt:.15g} from t = {t_start:g}. "
+            f"Use dt = {(t_end - t_start) / count:.15g} or t_end = {t_start + count * dt:.15g}."
+        )
+    return steps
+
+
+class Schedule:
+    def __init__(self, t_start: Any, t_end: Any, dt: Any, save_at: Any, observers: Sequence[Observer]) -> None:
+        self.t_start, self.t_end = finite_number(t_start, "t_start"), finite_number(t_end, "t_end")
+        self.dt, self.observers = positive_number(dt, "dt"), observers
+        self.steps = count_steps(self.t_start, self.t_end, self.dt)
+        if not all(isinstance(observer, Observer) for observer in observers):
+            raise TypeError("observers must be a list of Observer(callback, every).")
+        self.ends_only = save_at is None
+        self.saves, self.times = [0, self.steps], [self.t_start, self.t_end]
+        if save_at is not None:
+            asked = torch.atleast_1d(as_real(save_at, "save_at"))
+            if asked.ndim != 1:
+                raise ValueError(f"save_at must be a list of times, not of shape {tuple(asked.shape)}.")
+            self.saves = [self._step_at(t, torch.finfo(asked.dtype).eps) for t in asked.tolist()]
+            exact = asked.dtype == torch.float64
+            self.times = asked.tolist() if exact else [self.time(step) for step in self.saves]
+        self._sorted_saves = sorted(set(self.saves))
+
+    def _step_at(self, t: float, eps: float) -> int:
+        step = whole_steps(self.t_start, finite_number(t, "Each time in save_at"), self.dt, eps)
+        if not (self.t_start <= t <= self.t_end if step is None else 0 <= step <= self.steps):
+            raise ValueError(f"save_at has t = {t:g}, outside the run from {self.t_start:g} to {self.t_end:g}.")
+        if step is None:
+            before = self.time(math.floor((t - self.t_start) / self.dt))
+            raise ValueError(
+                f"save_at has t = {t:.15g}, between the steps at {before:.15g} and {before + self.dt:.15g} "
+                f"(dt = {self.dt:g}). Save on a step, or choose a dt that divides the times."
+            )
+        return step
+
+    def time(self, step: int) -> float:
+        return self.t_end if step == self.steps else self.t_start + step * self.dt
+
+    def with_checkpoints(self, leg: Leg, gradient: str) -> Leg:
+        """Add the marks that the adjoint needs. To reverse, a run keeps at most 64 however long it is."""
+        interval = 1 if gradient == "stored" else max(128, math.ceil(self.steps / 64))
+        return Leg(leg.start, tuple(sorted({*leg.marks, *range(0, leg.marks[-1], interval)})))
+
+    def reached(self, last: int) -> tuple[list[int], list[float]]:
+        """The saved steps and their times, in the order asked for, of a run that ended at step `last`."""
+        if self.ends_only:
+            return [0, last], [self.t_start, self.time(last)]
+        pairs = [(step, t) for step, t in zip(self.saves, self.times, strict=True) if step <= last]
+        return [step for step, _ in pairs], [t for _, t in pairs]
+
+    def saves_within(self, begin: int, end: int) -> list[int]:
+        """The distinct saved steps after `begin`, up to and including `end`."""
+        saves = self._sorted_saves
+        return saves[bisect.bisect_right(saves, begin) : bisect.bisect_right(saves, end)]
+
+    def legs(self, longest: float) -> Iterator[Leg]:
+        begin = 0
+        while begin < self.steps:
+            due = [(begin // observer.every + 1) * observer.every for observer in self.observers]
+            end = int(min(self.steps, begin + longest, *due))
+            yield Leg(begin, (0, *(step - begin for step in self.saves_within(begin, end - 1)), end - begin))
+            begin = end
+
+    def observe(self, step: int, u: Tensor, shape: tuple[int, ...]) -> bool:
+        """Call the observers that are due, and say whether one of them wants to stop."""
+        due = [observer for observer in self.observers if step % observer.every == 0 or step == self.steps]
+        answers = [observer.callback(self.time(step), u.detach().reshape(shape).clone()) for observer in due]
+        return any(_is_yes(answer) for answer in answers)
+
+
+def _is_yes(answer: Any) -> bool:
+    """Only a boolean stops a run, not whatever a logging call happens to return."""
+    is_boolean = isinstance(answer, bool | np.bool_) or (isinstance(answer, Tensor) and answer.dtype == torch.bool)
+    return is_boolean and bool(answer)

@@ -1,0 +1,116 @@
+"""What a solve returns or raises."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..model.checks import plain
+from . import report as reports
+from .problem import Problem
+
+if TYPE_CHECKING:
+    from .estimates import ErrorEstimate
+
+
+class ConvergenceError(RuntimeError):
+    """A step's iteration did not converge, or a sample blew up.
+
+    Attributes:
+        sample: its index in the flattened batch.
+        t: the time at which the step began.
+    """
+
+    def __init__(self, message: str, sample: int | None = None, t: float | None = None) -> None:
+        super().__init__(message)
+        self.sample, self.t = sample, t
+
+
+def raise_on_failure(problem: Problem, report: np.ndarray, start: int, u: Tensor, backward: bool = False) -> None:
+    """Raise for the earliest failure of a leg that began at step `start` with the states `u`."""
+    sample = int(report[:, reports.FAILED_STEP].argmin())
+    _, iterations, residual, step, _ = report[sample]
+    if step == math.inf:
+        return
+    t, dt = problem.t_start + (start + step) * problem.dt, problem.dt
+    lam = problem.steady.lam.detach().expand(problem.batch)[sample]
+    strength = float(plain(lam.abs() * u.detach()[sample].abs().max() ** 2).max()) * dt
+    first = getattr(problem.path, "first_sample", 0)
+    who = f"sample {sample}" + (f" ({first + sample} of the path)" if first else "")
+    if math.isfinite(residual):
+        what = f"residual {residual:.1e} after {iterations:.0f} iterations, tol {problem.tol:g}"
+    else:
+        what = "it blew up to infinity or NaN"
+    if strength > 0.3:
+        advice = f"The cubic term is too strong for dt = {dt:g}: |lam| max|u|^2 dt = {strength:.3g}. "
+        advice += f"Try dt <= {0.2 * dt / strength:.1g}."
+    else:
+        advice = f"Try a step below dt = {dt:g}" + (", more iterations or a larger tol." if residual < 1 else ".")
+    where = " in the backward pass" if backward else ""
+    raise ConvergenceError(f"{who} did not converge{where} at t = {t:.10g} ({what}).\n{advice}", sample, float(t))
+
+
+@dataclass(frozen=True)
+class Stats:
+    """How a solve went. The tensors have the batch's shape and are on the CPU."""
+
+    backend: str  # "fused" or "torch"
+    gradient: str | None  # the mode in use, or None if nothing was being differentiated
+    steps: int
+    stopped: bool  # whether an observer ended the run early
+    t_start: float
+    dt: float
+    _report: np.ndarray = field(repr=False)  # (*batch, columns)
+
+    def _column(self, index: int) -> Tensor:
+        return torch.tensor(self._report[..., index])
+
+    @property
+    def iterations(self) -> Tensor:
+        """Summed over the steps."""
+        return self._column(reports.ITERATIONS).long()
+
+    @property
+    def max_iterations(self) -> Tensor:
+        """The most in one step."""
+        return self._column(reports.MOST_ITERATIONS).long()
+
+    @property
+    def residual(self) -> Tensor:
+        """The largest that a step ended with."""
+        return self._column(reports.RESIDUAL)
+
+    @property
+    def failed(self) -> Tensor:
+        """Which samples failed, under `on_failure="flag"`. Their states are NaN from then on."""
+        return self.failure_time.isfinite()
+
+    @property
+    def failure_time(self) -> Tensor:
+        """When the step that failed began, or infinity."""
+        return self.t_start + self.dt * self._column(reports.FAILED_STEP)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result of `solve`."""
+
+    t: Tensor  # (times,), float64, on the CPU
+    u: Tensor  # (*batch, times, n)
+    final: Tensor  # (*batch, n): the state at `t_final`, saved or not
+    t_final: float  # `t_end`, unless an observer stopped the run
+    stats: Stats
+    half_step: "Solution | None" = None  # with `estimate_error=True`, the same run at half the step
+    order: int = 1  # the order that the error estimates assume
+
+    def error(self, observable: Any = None) -> "ErrorEstimate":
+        """The ensemble mean of `observable(u)` at the saved times, with its step error and its sampling error.
+
+        `observable` maps states (*batch, times, n) to (*batch, times, ...). The default is the state itself.
+        """
+        from .estimates import estimate
+
+        return estimate(self, observable)

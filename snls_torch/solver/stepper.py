@@ -1,0 +1,86 @@
+"""One step as a pure tensor function."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..model.checks import as_state, positive_number, whole_number
+from ..model.equation import SNLS
+from ..model.fourier import abs2
+from ..model.paths import BrownianPath
+from ..schemes.base import Scheme, Terms
+from ..schemes.iteration import FixedPoint
+from ..schemes.midpoint import ResonanceMidpoint
+from .problem import Inputs, Problem
+
+
+def draw(problem: Problem, steps: Tensor) -> Tensor | None:
+    """The moments (batch, steps, moments, channels) of a drawn path, for step numbers on the run's device."""
+    if problem.noise is None or not isinstance(problem.path, BrownianPath):
+        return None
+    samples, firsts = torch.arange(problem.batch, device=steps.device), problem.first_step + problem.ratio * steps
+    draws = problem.path.draw(samples, firsts, problem.ratio, problem.dt, problem.scheme.moments, problem.channels)
+    return draws.to(problem.dtype)
+
+
+def terms_of(problem: Problem, inputs: Inputs, drawn: Tensor | None) -> Terms:
+    """The terms of a step, from the window of the inputs and of the draws that holds just that step."""
+    noise, n = problem.noise, problem.grid.n
+    w, source = None if inputs.potential is None else inputs.potential[:, 0], None
+    draws = inputs.recorded if drawn is None else drawn
+    if noise is not None and inputs.amplitude is not None and draws is not None:
+        field = noise.field(inputs.amplitude, draws[:, 0], n)
+        w, source = (w, field) if noise.additive else (field if w is None else w + field, None)
+    if w is None:
+        w = torch.zeros(1, problem.scheme.moments, n, dtype=inputs.lam.dtype, device=inputs.lam.device)
+    return Terms(problem.dt * inputs.lam[:, None], w, source)
+
+
+class Stepper:
+    """A step that never waits for the device, for CUDA graphs, `torch.compile` and loops of your own.
+
+    It runs a set number of iterations, draws its noise on the device, and leaves the residuals for the caller to
+    check. The equation's coefficients are read once, here.
+
+    Args:
+        like: states (batch, n) with the shape, dtype and device of those to come.
+        iterations: those of each implicit solve. A sample that converges sooner is left alone.
+    """
+
+    def __init__(
+        self,
+        equation: SNLS,
+        like: Any,
+        dt: float,
+        *,
+        scheme: Scheme | None = None,
+        path: BrownianPath | None = None,
+        iterations: int = 8,
+    ) -> None:
+        like, dt = as_state(like, equation.grid.n, "like"), positive_number(dt, "dt")
+        if equation.time_dependent or not isinstance(path, BrownianPath | None):
+            raise ValueError("A Stepper takes a steady potential and a BrownianPath. Use solve for anything else.")
+        self._problem = Problem(equation, like, scheme or ResonanceMidpoint(), path or BrownianPath(), 0.0, dt, 1)
+        if like.shape != (self._problem.batch, equation.grid.n):
+            raise ValueError(f"like must have shape {(self._problem.batch, equation.grid.n)}, not {tuple(like.shape)}.")
+        self._maps = self._problem.scheme.maps(equation.grid, dt, like)
+        self.iterations, self.tol = whole_number(iterations, "iterations", least=1), self._problem.tol
+
+    def __call__(self, u: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """The states after step number `step`, an int64 scalar tensor, and the residuals (batch,).
+
+        A sample has converged if and only if `residual <= self.tol`.
+        """
+        problem, iterate = self._problem, FixedPoint(self.tol, self.iterations, self.iterations)
+        terms = terms_of(problem, problem.steady, draw(problem, step.reshape(1)))
+        u = problem.scheme.step(u, terms, self._maps, iterate)
+        return u, outcome(iterate, u)[1]
+
+
+def outcome(iterate: FixedPoint, u: Tensor) -> tuple[Tensor, Tensor]:
+    """The iterations and the residual of each sample. The residual is NaN where `u` is not finite."""
+    finite = abs2(u.detach()).sum(-1) * 0
+    if iterate.iterations is None or iterate.residual is None:
+        return torch.zeros_like(finite), finite
+    return iterate.iterations, iterate.residual + finite

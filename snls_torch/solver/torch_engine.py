@@ -1,0 +1,182 @@
+"""The back end in plain PyTorch, for any device, scheme and noise."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..model.checks import has_values, plain
+from ..model.fourier import abs2
+from ..model.paths import DRAWS_AT_ONCE
+from ..schemes.iteration import FixedPoint
+from . import report as reports
+from .engine import Engine, Gradients, add_gradients, zero_gradients
+from .problem import Inputs, Leg, Problem
+from .stepper import draw, outcome, terms_of
+
+Result = TypeVar("Result")
+Outcomes = list[tuple[Tensor, Tensor]]
+
+
+class TorchEngine(Engine):
+    """Takes steps in blocks, and waits for the device once for each block.
+
+    With `check_every`, and by default on accelerators, every solve runs a set number of iterations. A block in
+    which that was too few is taken again with more, so the result is that of checking every iteration.
+    """
+
+    name = "torch"
+
+    def __init__(self, problem: Problem, stop_on_failure: bool = True, unrolled: bool = False) -> None:
+        super().__init__(problem, stop_on_failure)
+        self.derivative = "unrolled" if unrolled else None
+        check_every = getattr(problem.scheme, "check_every", None) or (None if problem.device.type == "cpu" else 16)
+        self.block = check_every or max(1, min(16, DRAWS_AT_ONCE // (problem.batch * problem.grid.n or 1)))
+        self.sweeps = None if check_every is None or unrolled else min(6, problem.limit)
+
+    @functools.cached_property
+    def maps(self) -> Any:
+        like = torch.empty(0, dtype=self.problem.dtype, device=self.problem.device)
+        return self.problem.scheme.maps(self.problem.grid, self.problem.dt, like)
+
+    def _iteration(self, derivative: str | None) -> FixedPoint:
+        return FixedPoint(self.problem.tol, self.problem.limit, self.sweeps, derivative)
+
+    def _blocks(self, leg: Leg) -> list[range]:
+        return [range(begin, min(begin + self.block, leg.marks[-1])) for begin in range(0, leg.marks[-1], self.block)]
+
+    def _draws(self, leg: Leg, block: range) -> Iterator[Tensor | None]:
+        steps = torch.arange(block.start, block.stop, block.step, device=self.problem.device)
+        drawn = draw(self.problem, leg.start + steps)
+        return (None if drawn is None else drawn[:, index : index + 1] for index in range(len(block)))
+
+    def _report(self, outcomes: Outcomes, block: range) -> np.ndarray:
+        report = reports.blank(self.problem.batch)
+        table = torch.stack([torch.stack(pair) for pair in outcomes])
+        if not has_values(table):
+            return report
+        iterations, residuals = _worst_over_vmap(table).swapaxes(0, 1)
+        bad = ~(residuals <= np.array(self.problem.tol, residuals.dtype))
+        counted = bad.cumsum(0) - bad == 0  # up to and including the first failure
+        report[:, reports.ITERATIONS] = (iterations * counted).sum(0)
+        report[:, reports.MOST_ITERATIONS] = (iterations * counted).max(0)
+        report[:, reports.RESIDUAL] = np.where(counted, residuals, 0).max(0)
+        report[:, reports.FAILED_STEP] = np.where(bad.any(0), np.array(block)[bad.argmax(0)], np.inf)
+        return report
+
+    def _checked(
+        self, attempt: Callable[[], tuple[Result, Outcomes]], block: range, so_far: np.ndarray
+    ) -> tuple[Result, np.ndarray]:
+        while True:
+            result, outcomes = attempt()
+            report = self._report(outcomes, block)
+            alive = ~reports.failed(so_far)
+            too_few = alive & reports.failed(report) & np.isfinite(report[:, reports.RESIDUAL])
+            if self.sweeps is not None and too_few.any() and self.sweeps < self.problem.limit:
+                self.sweeps = min(2 * self.sweeps, self.problem.limit)
+                continue
+            if self.sweeps is not None and (used := int(report[alive, reports.MOST_ITERATIONS].max(initial=0))):
+                self.sweeps = min(used + 1, self.problem.limit)
+            return result, reports.merged(so_far, report)
+
+    def advance(self, leg: Leg, u: Tensor, inputs: Inputs) -> tuple[Tensor, np.ndarray]:
+        problem, marks = self.problem, set(leg.marks)
+
+        def attempt(u: Tensor, block: range) -> tuple[tuple[Tensor, list[Tensor]], Outcomes]:
+            kept, outcomes = [], []
+            for step, drawn in zip(block, self._draws(leg, block), strict=True):
+                iterate = self._iteration(self.derivative)
+                u = problem.scheme.step(u, terms_of(problem, inputs.window(step, step + 1), drawn), self.maps, iterate)
+                outcomes.append(outcome(iterate, u))
+                kept += [u] if step + 1 in marks else []
+            return (u, kept), outcomes
+
+        states, report = [u], reports.blank(problem.batch)
+        for block in self._blocks(leg):
+            (u, kept), report = self._checked(functools.partial(attempt, u, block), block, report)
+            states += kept
+            if self.stop_on_failure and reports.failed(report).any():
+                break
+        return torch.stack(states + [u] * (len(marks) - len(states)), 1), report
+
+    def retreat(
+        self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
+    ) -> Gradients:
+        problem, mark_at = self.problem, {step: index for index, step in enumerate(leg.marks)}
+
+        def attempt(u: Tensor, g: Tensor, drift: Tensor, block: range) -> tuple[Any, Outcomes]:
+            parts, outcomes = [], []
+            for step, drawn in zip(block, self._draws(leg, block), strict=True):
+                window, iterate = inputs.window(step, step + 1), self._iteration(None)
+                if step not in mark_at or step + 1 not in mark_at:
+                    u = problem.scheme.unstep(u, terms_of(problem, window, drawn), self.maps, iterate)
+                    if step in mark_at:
+                        drift = torch.maximum(drift, _distance(u, states[:, mark_at[step]]))
+                u = states[:, mark_at[step]] if step in mark_at else u
+                iterate.derivative = "implicit"
+                g, *part = self._pull_back_step(u, g, window, drawn, wanted, iterate)
+                g = g + cotangents[:, mark_at[step]] if step in mark_at else g
+                parts.append(part)
+                outcomes.append(outcome(iterate, u))
+            return (u, g, drift, parts), outcomes
+
+        u, g, drift = states[:, -1], cotangents[:, -1], states.real.new_zeros(problem.batch)
+        grads, report = zero_gradients(inputs, wanted, problem.batch), reports.blank(problem.batch)
+        for block in (block[::-1] for block in reversed(self._blocks(leg))):
+            (u, g, drift, parts), report = self._checked(functools.partial(attempt, u, g, drift, block), block, report)
+            if reports.failed(report).any():
+                break
+            for step, part in zip(block, parts, strict=True):
+                add_gradients(grads, part, step, step + 1)
+        if has_values(drift):
+            report[:, reports.DRIFT] = drift.numpy(force=True)
+        return Gradients(g, grads, report)
+
+    def _pull_back_step(
+        self, u: Tensor, g: Tensor, inputs: Inputs, drawn: Tensor | None, wanted: tuple[bool, ...], iterate: FixedPoint
+    ) -> list[Any]:
+        """The gradients of `u` and of each sample's own copy of the inputs."""
+        problem = self.problem
+        leaves: list[Any] = [
+            tensor.detach().expand(problem.batch, *tensor.shape[1:]).requires_grad_(want)
+            if tensor is not None
+            else None
+            for tensor, want in zip((u, *inputs), (True, *wanted), strict=True)
+        ]
+        with torch.enable_grad():
+            after = problem.scheme.step(leaves[0], terms_of(problem, Inputs(*leaves[1:]), drawn), self.maps, iterate)
+        asked = [leaf is not None and leaf.requires_grad for leaf in leaves]
+        found = iter(torch.autograd.grad(after, [leaf for leaf, ask in zip(leaves, asked, strict=True) if ask], g))
+        return [next(found) if ask else None for ask in asked]
+
+
+def _distance(u: Tensor, anchor: Tensor) -> Tensor:
+    size = abs2(anchor).sum(-1)
+    return (abs2(u - anchor).sum(-1) / size.clamp(min=torch.finfo(size.dtype).tiny)).sqrt()
+
+
+class _Worst(torch.autograd.Function):
+    """The identity, except that `vmap` gets the largest value over its axis, with no axis."""
+
+    @staticmethod
+    def forward(table: Tensor) -> Tensor:
+        return table.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, table: Tensor) -> tuple[Tensor, None]:
+        return _Worst.apply(table.amax(in_dims[0])), None
+
+
+def _worst_over_vmap(table: Tensor) -> np.ndarray:
+    if not torch._C._are_functorch_transforms_active():
+        return table.numpy(force=True)
+    return np.array(
+        plain(_Worst.apply(table)).tolist(), dtype=np.float64 if table.dtype == torch.float64 else np.float32
+    )
