@@ -6,27 +6,58 @@ import hashlib
 import logging
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
+from numba.core import compiler
 from numba.core.caching import FunctionCache
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 logger = logging.getLogger("snls_torch")
 
 # Kernels never allocate, so reference counting is off. Fusing a * b + c is the only liberty taken with rounding.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
-def routine(function: Callable[..., Any], **options: Any) -> Any:
-    """A function that only other kernel code calls."""
-    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
-    resolve = dispatcher.get_call_template
-    # Numba would otherwise compile it again for every constant that it is called with, such as a row number.
-    dispatcher.get_call_template = lambda kinds, named: resolve([numba.types.unliteral(k) for k in kinds], named)
-    return dispatcher
+def _to_llvm(function: Callable[..., Any], kinds: tuple[Any, ...], forceinline: bool) -> Any:
+    """Type and lower a function, but leave optimisation and code generation to the kernel that links it.
+
+    `numba.njit` does both at every level of a call tree, which makes a kernel three times as slow to compile.
+    """
+    flags = compiler.Flags()
+    cpu_target.options.parse_as_flags(flags, {**_OPTIONS, "nopython": True, "forceinline": forceinline})
+    flags.no_compile = flags.no_cpython_wrapper = True
+    library = cpu_target.target_context.codegen().create_library(function.__qualname__)
+    library._optimize_final_module = lambda: None
+    library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+    contexts = cpu_target.typing_context, cpu_target.target_context
+    return compiler.compile_extra(*contexts, function, kinds, None, flags, {}, library=library)
 
 
-def inline(function: Callable[..., Any]) -> Any:
+def routine(function: Function, forceinline: bool = False) -> Function:
+    """Make a function callable from kernel code."""
+    lowered = functools.cache(lambda kinds: _to_llvm(function, kinds, forceinline))
+
+    class Typing(AbstractTemplate):
+        key = function
+
+        def generic(self, kinds: Any, keywords: Any) -> Any:
+            return lowered(tuple(map(numba.types.unliteral, kinds))).signature
+
+    @lower_builtin(function, numba.types.VarArg(numba.types.Any))
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = lowered(signature.args)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, signature, values)
+
+    infer_global(function, numba.types.Function(Typing))
+    return function
+
+
+def inline(function: Function) -> Function:
     """A small routine that must melt into the loop around it."""
     return routine(function, forceinline=True)
 

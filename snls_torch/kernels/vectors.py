@@ -143,7 +143,7 @@ def _define(function: Any, emit: Callable[..., Any], *patterns: tuple[Any, ...])
 
 def _define_part(name: str) -> None:
     part = _unary(lambda z: linear(operator.attrgetter(name), z), is_complex=False)
-    overload_attribute(Vector, name, jit_options={"forceinline": True})(lambda z: lambda z: part(z))
+    overload_attribute(Vector, name, inline="always")(lambda z: lambda z: part(z))
 
 
 for _operator in (operator.add, operator.sub, operator.mul):
