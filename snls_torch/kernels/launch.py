@@ -46,7 +46,7 @@ class Launcher:
     def __init__(self, scheme: Scheme, grid: Grid, dt: float, dtype: Any, tol: float, limit: int) -> None:
         self.scheme, self.dtype, self.tables = scheme, dtype, tables.build(scheme, grid, dt, dtype)
         self.width = self.tables.rows.shape[-1]
-        self.shape = Shape(grid.n, self.tables.size // self.width, dt, tol, limit, self.tables.bands, self.tables.rank)
+        self.shape = Shape(grid.n, self.tables.size // self.width, dt, tol, limit, *self.tables[-3:])
 
     def _kernel(self, backward: bool) -> Callable[..., None]:
         with _creating:

@@ -35,7 +35,8 @@ LOW_SLOPE = 16  # (E - 1) / t / (2 size) on the inner half of the padded modes
 HIGH_SLOPE = 17  # and on the outer half
 DIAGONAL = 18
 ROTATION_CHIRP = 19
-COUPLING = 20  # 2 for each band of the rotation, then 1 for each term of its low-rank part
+DEFECT = 20  # of the unpadded scheme
+COUPLING = 21  # 2 for each band of the rotation, then 1 for each term of its low-rank part
 
 
 class Shape(NamedTuple):
@@ -48,6 +49,7 @@ class Shape(NamedTuple):
     limit: int
     bands: int
     rank: int
+    padded: bool
 
 
 class Space(NamedTuple):

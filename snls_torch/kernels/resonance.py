@@ -4,6 +4,7 @@ from typing import Any
 
 from .compile import inline, routine
 from .layout import (
+    DEFECT,
     FIELDS,
     HIGH_SLOPE,
     INVERSE_K,
@@ -85,6 +86,10 @@ def midpoint_integral(space: Space, source: int) -> None:
             _outer_products(space, side, j, ax, dx, x * x, work[SQUARES + side, j])
     transform(space, space.products, 6)
     _outer(space, source, True)
+    if not space.shape.padded:  # modes n/2 apart lie in neighbouring blocks
+        nyquist = lane_sum(work[source, 1] * table[IS_MEAN, 0].real)
+        for j in range(blocks):
+            work[RESULT, j] += table[DEFECT, j] * conj(nyquist) * work[PAIR, j ^ 1]
 
 
 @routine

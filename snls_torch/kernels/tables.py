@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..maps.resonance import nyquist_defect
 from ..maps.rotation import chirp_spectrum, coupling
 from ..maps.spectral import GAUSS_NODES, flow_multiplier, flow_slope, reciprocal
 from ..model.grid import Grid, mode_numbers
@@ -25,6 +26,7 @@ class Tables(NamedTuple):
     size: int
     bands: int
     rank: int
+    padded: bool
 
 
 def row_size(n: int, dtype: Any) -> int:
@@ -75,6 +77,7 @@ def build(scheme: Scheme, grid: Grid, dt: float, dtype: Any) -> Tables:
         layout.SLOPE: flow_slope(k, dt) * reciprocal(k),
         layout.LOW_SLOPE: flow_slope(k, dt) / (2 * size),
         layout.HIGH_SLOPE: flow_slope(grid.dk * (size - abs(modes)), dt) / (2 * size),
+        layout.DEFECT: nyquist_defect(grid, dt)[modes % n],
     }
     bands = rank = 0
     if isinstance(scheme, AveragedResonance):
@@ -88,4 +91,4 @@ def build(scheme: Scheme, grid: Grid, dt: float, dtype: Any) -> Tables:
     for index, values in rows.items():
         fill(table, index, values)
     table[abs(table) < np.finfo(dtype).tiny ** 0.5] = 0  # products with these would be subnormal, which is slow
-    return Tables(table, np.argsort(modes)[size // 2 - n // 2 :][:n].copy(), size, bands, rank)
+    return Tables(table, np.argsort(modes)[size // 2 - n // 2 :][:n].copy(), size, bands, rank, padded)

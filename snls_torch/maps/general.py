@@ -20,10 +20,10 @@ from numpy.polynomial import Polynomial
 from torch import Tensor
 
 from ..model.fourier import to_grid, to_modes
-from ..model.grid import Grid
+from ..model.grid import Grid, wavenumbers
 from ..model.legendre import basis, gauss_rule
 from .bands import staircase
-from .spectral import constant, flow_multiplier, project, reciprocal, refine, wavenumbers
+from .spectral import constant, flow_multiplier, project, reciprocal, refine
 
 
 class Integral(NamedTuple):

@@ -7,12 +7,24 @@ Those are differences over t. Taking them between transformed fields would lose 
 so the differences are moved into the multipliers, where `expm1` takes them exactly.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..model.fourier import cut, pad, to_grid, to_modes
-from ..model.grid import Grid
-from .spectral import constant, flow_multiplier, flow_slope, reciprocal, wavenumbers
+from ..model.grid import Grid, wavenumbers
+from .spectral import constant, flow_multiplier, flow_slope, reciprocal
+
+
+def nyquist_defect(grid: Grid, dt: float) -> np.ndarray:
+    """What the unpadded grid adds to the weight of conj(v_{-n/2}) B_{k - n/2} in S_k.
+
+    The conjugate of mode -n/2 is mode n/2, which that grid takes for -n/2 again, so the antiderivative of conj(u)
+    has the wrong sign there. It is this that costs mass; the aliased products alone would conserve it.
+    """
+    k, half = wavenumbers(grid), grid.n // 2
+    weight = 0.5j * np.expm1(1j * dt * (k**2 + k[half] ** 2 - np.roll(k, half) ** 2)) * reciprocal(dt * k * k[half])
+    return -2 * weight * (grid.n % 2 == 0)
 
 
 class ResonanceMaps:
@@ -26,6 +38,7 @@ class ResonanceMaps:
         self.slope = constant(flow_slope(k, dt) * reciprocal(k), like)
         self.fine_slope = constant(flow_slope(wavenumbers(grid, self.size), dt), like)
         self.is_mean = torch.arange(self.size, device=like.device) == 0
+        self.defect = None if padding else constant(nyquist_defect(grid, dt), like)
 
     def _refine(self, *modes: Tensor) -> Tensor:
         return to_grid(pad(torch.stack(modes), self.size))
@@ -42,6 +55,8 @@ class ResonanceMaps:
         """sum_k1 phi1(-2i t k k1) conj(v_k1) B_{k + k1}. The weight is 1 where k or k1 is 0."""
         b = cut(pair_modes, self.n)
         rest = 0.5j * (self.slope.conj() * flowed + self.inverse_k * difference) + v[..., :1].conj() * b
+        if self.defect is not None:
+            rest = rest + self.defect * v[..., self.n // 2, None].conj() * b.roll(self.n // 2, -1)
         return torch.where(self.is_mean[: self.n], (v.conj() * b).sum(-1, keepdim=True), rest)
 
     def midpoint(self, v: Tensor) -> Tensor:

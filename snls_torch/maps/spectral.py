@@ -5,13 +5,8 @@ import torch
 from torch import Tensor
 
 from ..model.fourier import abs2, cut, pad, to_grid, to_modes
-from ..model.grid import Grid, mode_numbers
 
 GAUSS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
-
-
-def wavenumbers(grid: Grid, size: int | None = None) -> np.ndarray:
-    return grid.dk * mode_numbers(size or grid.n)
 
 
 def flow_multiplier(k: np.ndarray, t: float | np.ndarray) -> np.ndarray:

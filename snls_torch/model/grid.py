@@ -43,4 +43,9 @@ class Grid:
     @property
     def k(self) -> Tensor:
         """The wavenumbers in FFT order, in float64."""
-        return torch.from_numpy(self.dk * mode_numbers(self.n))
+        return torch.from_numpy(wavenumbers(self))
+
+
+def wavenumbers(grid: Grid, size: int | None = None) -> np.ndarray:
+    """In FFT order, for the grid itself or for `size` points on its torus."""
+    return grid.dk * mode_numbers(size or grid.n)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from . import philox
-from .checks import finite_number, positive_number, whole_number
-from .grid import Grid, mode_numbers
+from .checks import finite_number, plain, positive_number, whole_number
+from .grid import Grid, mode_numbers, wavenumbers
 
 
 def _placed(u: Tensor, samples: int | None, dtype: torch.dtype, device: Any) -> Tensor:
@@ -24,15 +24,17 @@ def _placed(u: Tensor, samples: int | None, dtype: torch.dtype, device: Any) -> 
     return u.to(device, dtype).contiguous()
 
 
-def _random(grid: Grid, log_envelope: Tensor, samples: int | None, seed: int, first_sample: int) -> Tensor:
+def _random(grid: Grid, log_envelope: np.ndarray, samples: int | None, seed: int, first_sample: int) -> Tensor:
     count = 1 if samples is None else whole_number(samples, "samples")
     if count == 0:
         return torch.empty(0, grid.n, dtype=torch.complex128)
     ids = whole_number(first_sample, "first_sample") + torch.arange(count)[:, None]
     modes = torch.from_numpy(mode_numbers(grid.n))
     real, imaginary = philox.uniforms(whole_number(seed, "seed"), ids, 0, philox.INITIAL_DATA, modes)
+    with torch._C._DisableFuncTorch():  # under torch.func even constants are wrapped
+        v = torch.complex(2 * plain(real) - 1, 2 * plain(imaginary) - 1).numpy()
     # NumPy treats each row alike, where torch's reductions and transforms round differently in different batches.
-    v = torch.complex(2 * real - 1, 2 * imaginary - 1).numpy() * np.exp((log_envelope - log_envelope.max()).numpy())
+    v = v * np.exp(log_envelope - log_envelope.max())
     u = torch.from_numpy(np.fft.ifft(v / np.linalg.norm(v, axis=-1, keepdims=True), norm="forward"))
     return u[0] if samples is None else u
 
@@ -48,7 +50,7 @@ def rough(
     device: Any = None,
 ) -> Tensor:
     """Uniform random modes under (1 + k^2)^(-theta/2), with mean |u|^2 = 1: in H^s for s < theta - 1/2."""
-    log_envelope = -finite_number(theta, "theta") / 2 * torch.log1p(grid.k**2)
+    log_envelope = -finite_number(theta, "theta") / 2 * np.log1p(wavenumbers(grid) ** 2)
     return _placed(_random(grid, log_envelope, samples, seed, first_sample), samples, dtype, device)
 
 
@@ -63,7 +65,7 @@ def smooth(
     device: Any = None,
 ) -> Tensor:
     """Uniform random modes under exp(-k^2 / (2 width^2)), with mean |u|^2 = 1."""
-    log_envelope = -((grid.k / positive_number(width, "width")) ** 2) / 2
+    log_envelope = -((wavenumbers(grid) / positive_number(width, "width")) ** 2) / 2
     return _placed(_random(grid, log_envelope, samples, seed, first_sample), samples, dtype, device)
 
 

@@ -17,14 +17,15 @@ from .noise import Channels, Noise
 DRAWS_AT_ONCE = 2**17  # keeps the generator's temporaries in cache
 
 
-def _merge(fine: Tensor, ratio: int, pieces: range) -> Tensor:
+def _merge(fine: Tensor, ratio: int, pieces: range, tables: dict[range, Tensor]) -> Tensor:
     """(..., steps, pieces, moments, channels) -> (..., steps, moments, channels)."""
     if ratio == 1:
         return fine.squeeze(-3)
     if fine.shape[-2] == 1:
         return fine.sum(-3)
-    table = torch.from_numpy(merge_weights(fine.shape[-2], ratio, pieces)).to(fine.device, fine.dtype)
-    return torch.einsum("jml,...jlc->...mc", table, fine)
+    if pieces not in tables:
+        tables[pieces] = torch.from_numpy(merge_weights(fine.shape[-2], ratio, pieces)).to(fine.device, fine.dtype)
+    return torch.einsum("jml,...jlc->...mc", tables[pieces], fine)
 
 
 def _place(t_start: float, dt: float, origin: float, fine_dt: float, what: str) -> tuple[int, int]:
@@ -75,10 +76,19 @@ class BrownianPath:
         """The largest standard normal in a step of `dt`."""
         return math.inf if self.truncate is None else math.sqrt(2 * self.truncate * max(1, abs(math.log(dt))))
 
-    def draw(self, samples: Tensor, firsts: Tensor, ratio: int, dt: float, moments: int, channels: Channels) -> Tensor:
+    def draw(
+        self,
+        samples: Tensor,
+        firsts: Tensor,
+        ratio: int,
+        dt: float,
+        moments: int,
+        channels: Channels,
+        tables: dict[range, Tensor],
+    ) -> Tensor:
         """Legendre moments (samples, steps, moments, channels) in complex128, computed on the device of `samples`.
 
-        Step `s` is made of the `ratio` fine steps from number `firsts[s]`.
+        Step `s` is made of the `ratio` fine steps from number `firsts[s]`. `tables` keeps a run's constants on the device.
         """
         device, count = samples.device, channels.count
         modes = torch.arange(count, device=device)
@@ -92,7 +102,7 @@ class BrownianPath:
             pieces = range(start, min(start + stride, ratio))
             steps = firsts[:, None] + torch.arange(pieces.start, pieces.stop, device=device)
             fine = philox.normals(self.seed, sample, steps[..., None, None], streams, modes)
-            total = total + _merge(fine.flatten(-2), ratio, pieces)
+            total = total + _merge(fine.flatten(-2), ratio, pieces, tables)
         bound = self.bound(dt)
         real, imaginary = (total / math.sqrt(ratio)).clamp(-bound, bound).unflatten(-1, (count, 2)).unbind(-1)
         if not channels.two_sided:  # W_0 is real, and has all of the variance
@@ -129,7 +139,7 @@ class BrownianPath:
         stride = max(1, DRAWS_AT_ONCE // max(1, len(ids) * moments * channels.count))
         for start in range(0, steps, stride):
             firsts = first + ratio * torch.arange(start, min(start + stride, steps))
-            out[:, :, start : start + stride] = self.draw(ids, firsts, ratio, dt, moments, channels).movedim(2, 0)
+            out[:, :, start : start + stride] = self.draw(ids, firsts, ratio, dt, moments, channels, {}).movedim(2, 0)
         out = out.reshape(moments, *batch, steps, channels.count)
         areas = out[1].div_(AREA_TO_MOMENT) if moments > 1 else None
         return RecordedPath(out[0], dt, areas, higher=list(out[2:]), t_start=t_start)
@@ -210,4 +220,4 @@ class RecordedPath:
         if moments > 1:
             parts[1] = parts[1] * AREA_TO_MOMENT
         fine = torch.stack(parts, -2) if moments > 1 else parts[0].unsqueeze(-2)
-        return _merge(fine.unflatten(-3, (steps, ratio)), ratio, range(ratio))
+        return _merge(fine.unflatten(-3, (steps, ratio)), ratio, range(ratio), {})

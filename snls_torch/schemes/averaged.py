@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..maps.resonance import ResonanceMaps
 from ..maps.rotation import RotationRate
-from ..maps.spectral import GAUSS_NODES, apply_multiplier, cayley, constant, flow_multiplier, kick, wavenumbers
+from ..maps.spectral import GAUSS_NODES, apply_multiplier, cayley, constant, flow_multiplier, kick
 from ..model.fourier import abs2, to_grid, to_modes
-from ..model.grid import Grid
+from ..model.grid import Grid, wavenumbers
 from .base import ImplicitScheme, Iterate, Terms
 from .splitting import GAUSS_KICKS
 

@@ -13,20 +13,17 @@ from .base import ImplicitScheme, Iterate, Terms
 
 @dataclass(frozen=True)
 class ResonanceMidpoint(ImplicitScheme):
-    """Symplectic, mass-conserving, strong order 1 on rough data (Armstrong-Goodall and Bruned).
+    """Symplectic, mass-conserving, of order 2 without noise and strong order 1 with it (Armstrong-Goodall and Bruned).
 
     Solves U = (u + G(U)/2) / (1 + i w/2), then u+ = E (2U - u). The noise is linear, so it needs no iteration.
 
     Args:
-        padding: False evaluates the cubic term on the n-point grid, where aliasing spoils the conservation of
-            mass. It is there to reproduce the paper.
+        padding: False evaluates the cubic term on the n-point grid, which for even n spoils the conservation of
+            mass (see `maps.resonance.nyquist_defect`). It is there to reproduce the paper.
     """
 
     padding: bool = True
     invertible = True
-
-    def order(self, noisy: bool) -> int:
-        return 1
 
     def maps(self, grid: Grid, dt: float, like: Tensor) -> ResonanceMaps:
         return ResonanceMaps(grid, dt, like, self.padding)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..maps.general import DriftMap, NoiseMap, noise_weights
-from ..maps.spectral import constant, flow_multiplier, wavenumbers
+from ..maps.spectral import constant, flow_multiplier
 from ..model.fourier import to_grid, to_modes
-from ..model.grid import Grid
+from ..model.grid import Grid, wavenumbers
 from ..model.noise import Noise
 from .base import ImplicitScheme, Iterate, Terms
 from .tableaux import Tableau

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
-from ..maps.spectral import GAUSS_NODES, apply_multiplier, constant, flow_multiplier, kick, wavenumbers
-from ..model.grid import Grid
+from ..maps.spectral import GAUSS_NODES, apply_multiplier, constant, flow_multiplier, kick
+from ..model.grid import Grid, wavenumbers
 from .base import Iterate, Scheme, Terms
 
 GAUSS_KICKS = ((0.5, -0.5), (0.5, 0.5))  # w/2 + sqrt(3) h and w/2 - sqrt(3) h, in Legendre moments

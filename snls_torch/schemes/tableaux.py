@@ -106,8 +106,8 @@ class Tableau:
         return f"Tableau(stages={len(self.b)}, nodes={self.nodes})"
 
 
-MIDPOINT = Tableau([[0.5]], [1.0])
-"""`ResonanceMidpoint`, with the noise iterated as in the paper. Order 1."""
+MIDPOINT = Tableau([[0.5]], [1.0], order=2)
+"""`ResonanceMidpoint`, with the noise iterated as in the paper."""
 
 GAUSS = Tableau(
     [[0.5, 0.5 - 3**0.5 / 3], [0.5 + 3**0.5 / 3, 0.5]],
@@ -118,8 +118,8 @@ GAUSS = Tableau(
 )
 """Two-stage Gauss: symplectic, order 4 without noise and strong order 1 with it."""
 
-HEUN = Tableau([[0.0, 0.0], [1.0, 0.0]], [0.5, 0.5])
-"""Explicit, of order 1, and not symplectic: a control."""
+HEUN = Tableau([[0.0, 0.0], [1.0, 0.0]], [0.5, 0.5], order=2)
+"""Explicit and not symplectic: a control."""
 
 EULER = Tableau([[0.0]], [1.0])
 """Explicit Euler. With noise it would converge to the Ito solution, so it is for noise-free and additive runs."""

@@ -79,7 +79,8 @@ class FusedEngine(Engine):
     def retreat(
         self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
     ) -> Gradients:
-        if STEPS[type(self.problem.scheme)][1] is None:
+        # The backward kernels rely on the step being symplectic.
+        if STEPS[type(self.problem.scheme)][1] is None or not self.launcher.shape.padded:
             return TorchEngine(self.problem).retreat(leg, states, cotangents, inputs, wanted)
         grads, report = zero_gradients(inputs, wanted, self.problem.batch), reports.blank(self.problem.batch)
         common = self._common(leg, inputs, report)

@@ -59,6 +59,7 @@ class Problem:
         lam, amplitude, potential = coefficient(equation.lam, "lam", u0), None, None
         shapes: dict[str, tuple[int, ...]] = {"u0": u0.shape[:-1], "lam": lam.shape}
         self.first_step, self.ratio, self.recorded = 0, 1, None
+        self.path_tables: dict[range, Tensor] = {}
         if self.noise is not None:
             amplitude, self.channels = self.noise.amplitude(self.grid, u0), self.noise.channels(self.grid)
             shapes["the noise"] = amplitude.shape[: -self.noise.amplitude_axes]

@@ -20,7 +20,9 @@ def draw(problem: Problem, steps: Tensor) -> Tensor | None:
     if problem.noise is None or not isinstance(problem.path, BrownianPath):
         return None
     samples, firsts = torch.arange(problem.batch, device=steps.device), problem.first_step + problem.ratio * steps
-    draws = problem.path.draw(samples, firsts, problem.ratio, problem.dt, problem.scheme.moments, problem.channels)
+    draws = problem.path.draw(
+        samples, firsts, problem.ratio, problem.dt, problem.scheme.moments, problem.channels, problem.path_tables
+    )
     return draws.to(problem.dtype)
 
 
@@ -65,6 +67,7 @@ class Stepper:
         if like.shape != (self._problem.batch, equation.grid.n):
             raise ValueError(f"like must have shape {(self._problem.batch, equation.grid.n)}, not {tuple(like.shape)}.")
         self._maps = self._problem.scheme.maps(equation.grid, dt, like)
+        draw(self._problem, torch.zeros(1, dtype=torch.int64, device=like.device))  # moves the path's tables over
         self.iterations, self.tol = whole_number(iterations, "iterations", least=1), self._problem.tol
 
     def __call__(self, u: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,124 @@
+"""The schemes as their definitions state them: O(n^3) sums, with every time integral taken by quadrature."""
+
+import numpy as np
+
+POINTS, WEIGHTS = np.polynomial.legendre.leggauss(60)
+POINTS, WEIGHTS = (POINTS + 1) / 2, WEIGHTS / 2
+GAUSS = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
+
+
+def fft(u):
+    return np.fft.fft(u, norm="forward")
+
+
+def ifft(v):
+    return np.fft.ifft(v, norm="forward")
+
+
+def lagrange(nodes, s):
+    return [np.prod([(s - b) / (a - b) for b in nodes if b != a] or [1 + 0 * s], axis=0) for a in nodes]
+
+
+def converge(update, point):
+    for _ in range(300):
+        point, previous = update(point), point
+        if abs(point - previous).max() < 1e-15:
+            return point
+    raise AssertionError("the reference did not converge")
+
+
+class Sums:
+    def __init__(self, grid, dt):
+        n, self.dt, self.k = grid.n, dt, grid.k.numpy()
+        modes = np.fft.fftfreq(n, 1 / n).round().astype(int)
+        m, m1, m2 = np.meshgrid(modes, modes, modes, indexing="ij")
+        inside = np.isin(m + m1 - m2, modes)
+        self.quartets = [index[inside] for index in (m, m1, m2, m + m1 - m2)]
+        k, k1, k2, k3 = (self.k[index] for index in self.quartets)
+        self.outer, self.inner = -2 * dt * (k * k1)[:, None], 2 * dt * (k2 * k3)[:, None]
+
+    def flow(self, v, share=1.0):
+        return np.exp(-1j * share * self.dt * self.k**2) * v
+
+    def cubic(self, weight, v):
+        m, m1, m2, m3 = self.quartets
+        total = np.zeros_like(v)
+        np.add.at(total, m, weight * v[m1].conj() * v[m2] * v[m3])
+        return total
+
+    def resonance_weight(self, nodes=(0.0,), q=lambda s: 1, c=1.0):
+        s = c * POINTS
+        exact = [np.exp(1j * phase * s) for phase in (self.outer, self.inner)]
+        fitted = [
+            sum(np.exp(1j * phase * node) * ell for node, ell in zip(nodes, lagrange(nodes, s), strict=True))
+            for phase in (self.outer, self.inner)
+        ]
+        return (exact[0] * fitted[1] + exact[1] * fitted[0] - fitted[0] * fitted[1]) @ (c * WEIGHTS * q(s))
+
+    def averaged_weight(self):
+        return (np.exp(1j * self.outer * POINTS) @ WEIGHTS) * (np.exp(1j * self.inner * POINTS) @ WEIGHTS)
+
+    def coupling(self):
+        d = 1 - np.sinc(self.dt * np.outer(self.k, self.k) / np.pi) ** 2
+        return 2 * d - np.diag(np.diag(d))
+
+    def kick(self, v, angle, node, strength=0.0):
+        u = ifft(self.flow(v, node))
+        return self.flow(fft(u * np.exp(-1j * (angle + strength * abs(u) ** 2))), -node)
+
+    # Each step takes modes, lam dt and the fields int f(s/dt) dW as a function of f. It leaves out the free flow.
+
+    def midpoint(self, v, strength, noise):
+        weight, w = self.resonance_weight(), noise(lambda s: 1 + 0 * s)
+        return 2 * converge(lambda z: v - 0.5j * (strength * self.cubic(weight, z) + fft(w * ifft(z))), v) - v
+
+    def averaged(self, v, strength, noise):
+        def rotate(v):
+            return v * np.exp(-0.5j * strength * self.coupling() @ abs(v) ** 2)
+
+        first, second = (noise(lambda s, r=r: lagrange(GAUSS, s)[r]) for r in range(2))
+        v, weight = rotate(self.kick(v, first, GAUSS[0])), self.averaged_weight()
+        v = 2 * converge(lambda z: v - 0.5j * strength * self.cubic(weight, z), v) - v
+        return self.kick(rotate(v), second, GAUSS[1])
+
+    def splitting(self, nodes, v, strength, noise):
+        for r, node in enumerate(nodes):
+            v = self.kick(v, noise(lambda s, r=r: lagrange(nodes, s)[r]), node, strength / len(nodes))
+        return v
+
+    def crank_nicolson(self, v, strength, noise):
+        m, m1, m2, m3 = self.quartets
+        w, half = noise(lambda s: 1 + 0 * s), 0.5j * self.dt * self.k**2
+
+        def update(new):
+            middle, cubic = (v + new) / 2, np.zeros_like(v)
+            np.add.at(cubic, m, (v[m1].conj() * v[m2] + new[m1].conj() * new[m2]) / 2 * middle[m3])
+            return ((1 - half) * v - 1j * (strength * cubic + fft(w * ifft(middle)))) / (1 + half)
+
+        return self.flow(converge(update, v), -1)
+
+    def runge_kutta(self, tableau, v, strength, noise):
+        nodes = tableau.nodes
+        qs = [np.polynomial.Polynomial(integral.weight) for integral in tableau.integrals]
+        weights = [self.resonance_weight(nodes, q) for q in qs]
+        fields = [[noise(lambda s, q=q, j=j: q(s) * lagrange(nodes, s)[j]) for j in range(len(nodes))] for q in qs]
+
+        def forced(ws, z):
+            return sum(self.flow(fft(w * ifft(self.flow(z, g))), -g) for w, g in zip(ws, nodes, strict=True))
+
+        def combine(a, a_noise, stages):
+            drift = np.array([self.cubic(weight, z) for weight, z in zip(weights, stages, strict=True)])
+            shake = np.array([forced(ws, z) for ws, z in zip(fields, stages, strict=True)])
+            return v - 1j * (strength * a @ drift + a_noise @ shake)
+
+        stages = converge(lambda z: combine(tableau.a, tableau.a_noise, z), np.array([v] * len(qs)))
+        return combine(tableau.b, tableau.b_noise, stages)
+
+
+def noise_integrals(grid, phi, record):
+    """f -> int f(s/dt) dW(s, x) over the first step of a record, for polynomials f of degree up to 2."""
+    modes = np.arange((grid.n + 1) // 2)
+    waves = np.where(modes, 2, 1)[:, None] * np.exp(1j * grid.dk * np.outer(modes, grid.x.numpy()))
+    fields = [((phi * record.moment(m)[0].numpy())[modes] @ waves).real / record.dt**m for m in range(3)]
+    s = np.array([0.0, 0.5, 1.0])
+    return lambda f: np.polynomial.polynomial.polyfit(s, f(s), 2) @ fields
