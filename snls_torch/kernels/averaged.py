@@ -5,6 +5,7 @@ from typing import Any
 from .compile import inline, routine
 from .iteration import Outcome, cayley, differentiated, fixed_point, overlap, reflect, worse
 from .layout import FLOWS, FORCING, MODES, RESULT, STAGE, STATE, Space
+from .precision import on_modes
 from .resonance import averaged_integral
 from .rotation import half_rotation, undo_half_rotation
 from .splitting import kick, unkick
@@ -15,16 +16,11 @@ EARLY, LATE = FLOWS, FLOWS + 1  # the free flows to the two Gauss nodes
 
 
 @inline
-def _prepare(space: Space) -> None:
-    averaged_integral(space, STAGE)
-
-
-@inline
 def _update(space: Space, strength: float, j: int) -> Any:
     return space.work[STATE, j] - 0.5 * strength * times_i(space.work[RESULT, j])
 
 
-_iterate = fixed_point(_prepare, _update)
+_iterate = fixed_point(averaged_integral, _update, on_modes(averaged_integral), on_grid=False)
 
 
 @inline

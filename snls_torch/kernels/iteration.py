@@ -11,26 +11,48 @@ from .transforms import squared_norm
 from .vectors import abs2, dot, reciprocal, times_i, total, unknown
 
 Outcome = tuple[int, float]  # iterations and residual
+ROUNDING = 3e-8  # the relative error that an iteration in single precision can leave
+LEAST_RATE = 5e-5  # a step that contracts faster takes two iterations, and needs both in full precision
 
 
-def fixed_point(prepare: Any, update: Any) -> Any:
+def fixed_point(prepare: Any, update: Any, rounded: Any = None, on_grid: bool = True) -> Any:
     """Iterate STAGE, which holds a first guess. On dual rows this solves for its tangent.
 
     `prepare(space)` does the transforms of an iteration, and `update(space, strength, j)` gives a block's new value.
+    `rounded(space, single)` is `prepare` in single precision. `on_grid` tells values from modes.
     """
+
+    @inline
+    def sweep(space: Space, strength: float) -> float:
+        work = space.work
+        squares = 0.0 * abs2(unknown(work[STAGE, 0]))
+        for j in range(space.shape.blocks):
+            new = update(space, strength, j)
+            squares += abs2(unknown(new - work[STAGE, j]))
+            work[STAGE, j] = new
+        return total(squares)
+
+    @inline
+    def early_iterations(space: Space, single: Any, strength: float, size: float) -> tuple[int, float]:
+        if single is None:
+            return 0, 0.0
+        power = size / space.shape.n if on_grid else size
+        rate = abs(strength) * power  # about the rate of contraction
+        if not (single.shape.blocks and 1e-6 < power < 1e6 and rate > LEAST_RATE and space.shape.tol < ROUNDING**1.5):
+            return 0, 0.0
+        iterations, change = 0, 0.0
+        while iterations < space.shape.limit // 2 and (iterations == 0 or ROUNDING < rate * change < 1):
+            rounded(space, single)
+            iterations, change = iterations + 1, math.sqrt(sweep(space, strength) / size)
+        return iterations, change
 
     @routine
     def solve(space: Space, strength: float) -> Outcome:
-        work, size = space.work, max(squared_norm(space, STAGE), 1e-300)
-        iterations, residual, previous = 0, math.inf, 0.0
+        size, residual = max(squared_norm(space, STAGE), 1e-300), math.inf
+        iterations, previous = early_iterations(space, space.single, strength, size)
         while iterations < space.shape.limit and residual > space.shape.tol:
             prepare(space)
-            squares = 0.0 * abs2(unknown(work[STAGE, 0]))
-            for j in range(space.shape.blocks):
-                new = update(space, strength, j)
-                squares += abs2(unknown(new - work[STAGE, j]))
-                work[STAGE, j] = new
-            change = math.sqrt(total(squares) / size)
+            change = math.sqrt(sweep(space, strength) / size)
             residual = SAFETY * change * change / previous if SAFETY * change < previous else change
             iterations, previous = iterations + 1, change
         return iterations, residual
@@ -52,7 +74,7 @@ def cayley(u: Any, w: Any) -> Any:
 
 @inline
 def differentiated(space: Space, tangents: Space) -> Space:
-    return Space(with_tangents(space.work, tangents.work), space.table, space.slots, space.shape, space.products)
+    return Space(with_tangents(space.work, tangents.work), space.table, space.slots, space.shape, space.products, None)
 
 
 @inline

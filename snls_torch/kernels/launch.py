@@ -21,6 +21,7 @@ from .loops import FAILED_STEP, Task, backward_loop, forward_loop
 from .rows import allocate
 from .splitting import splitting
 from .threads import run_together
+from .vectors import lanes
 
 STEPS: dict[type, tuple[Any, Any]] = {
     ResonanceMidpoint: (midpoint.step, midpoint.unstep),
@@ -31,6 +32,7 @@ STEPS: dict[type, tuple[Any, Any]] = {
 }
 POINT_STEPS_PER_THREAD = 2**11  # less work than this does not repay waking a thread
 POINT_STEPS_PER_CALL = 2**22  # Python gets control back this often, about twice a second, to handle signals
+LARGEST_KEPT = 1024
 _creating = threading.Lock()
 
 
@@ -47,6 +49,9 @@ class Launcher:
         self.scheme, self.dtype, self.tables = scheme, dtype, tables.build(scheme, grid, dt, dtype)
         self.width = self.tables.rows.shape[-1]
         self.shape = Shape(grid.n, self.tables.size // self.width, dt, tol, limit, *self.tables[-3:])
+        mixed = isinstance(scheme, ResonanceMidpoint | AveragedResonance) and lanes(32) == 2 * self.width
+        self.single = tables.build(scheme, grid, dt, np.float32) if mixed else None
+        self._kept = threading.local()
 
     def _kernel(self, backward: bool) -> Callable[..., None]:
         with _creating:
@@ -55,11 +60,24 @@ class Launcher:
     def _workspace(self) -> np.ndarray:
         return allocate(WORK_ROWS, self.tables.size, self.dtype)
 
-    def _arguments(self, task: Task, inputs: Arrays, stream: Stream) -> tuple[Any, ...]:
+    def _single(self) -> tuple[Any, ...] | None:
+        if self.single is None:
+            return None
+        rows, slots, size, *_ = self.single
+        blocks = self.shape.blocks // 2 if size == self.tables.size else 0  # a small grid would gain nothing
+        return rows, slots, allocate(WORK_ROWS, size, np.float32), self.shape._replace(blocks=blocks)
+
+    def _room(self, inputs: Arrays) -> tuple[Any, ...]:
+        """The tables and this thread's scratch memory, which a small grid keeps for its next call."""
         n, moments, rank = self.shape.n, self.scheme.moments, inputs.basis.shape[1]
         channels = (n + 1) // 2 if inputs.spectrum.size else rank // 2 + 1 if rank else 0
-        buffers = Buffers(np.empty((moments, 2, channels)), np.empty((2, channels)), np.empty((moments, n), self.dtype))
-        return task, inputs, stream, self.shape, self.tables.rows, self.tables.slots, self._workspace(), buffers
+        kept: dict[Any, Any] = vars(self._kept) if n <= LARGEST_KEPT else {}
+        if channels not in kept:
+            buffers = Buffers(
+                np.empty((moments, 2, channels)), np.empty((2, channels)), np.empty((moments, n), self.dtype)
+            )
+            kept[channels] = self.shape, *self.tables[:2], self._workspace(), self._single(), buffers
+        return kept[channels]
 
     def _stretches(self, steps: int, batch: int, ratio: int) -> Iterator[tuple[int, int]]:
         length = max(1, POINT_STEPS_PER_CALL // (batch * self.tables.size * (1 + ratio // 16)))
@@ -68,7 +86,7 @@ class Launcher:
     def _run(self, job: Callable[[Task], None], task: Task, threads: int) -> None:
         batch = len(task.current)
         work = batch * self.tables.size * (task.end - task.begin)
-        run_together(functools.partial(job, task), max(1, min(threads, batch, work // POINT_STEPS_PER_THREAD)))
+        run_together(functools.partial(job, task), min(threads, batch, 1 + work // POINT_STEPS_PER_THREAD))
 
     def advance(
         self,
@@ -86,7 +104,7 @@ class Launcher:
             if begin and stop_on_failure and (report[:, FAILED_STEP] < np.inf).any():
                 return
             task = Task(begin, end, marks, states, current, report, np.zeros(1, np.int64))
-            self._run(lambda task: kernel(*self._arguments(task, inputs, stream)), task, threads)
+            self._run(lambda task: kernel(task, inputs, stream, *self._room(inputs)), task, threads)
 
     def retreat(
         self,
@@ -103,8 +121,11 @@ class Launcher:
         kernel, current, adjoint = self._kernel(backward=True), states[:, -1].copy(), 1j * cotangents[:, -1]
 
         def job(task: Task) -> None:
-            kernel(*self._arguments(task, inputs, stream), self._workspace(), adjoint, cotangents, grads)
+            kernel(task, inputs, stream, *self._room(inputs), self._workspace(), adjoint, cotangents, grads)
 
         for begin, end in reversed(list(self._stretches(int(marks[-1]), len(states), stream.ratio))):
             self._run(job, Task(begin, end, marks, states, current, report, np.zeros(1, np.int64)), threads)
         return -1j * adjoint
+
+
+launcher = functools.lru_cache(maxsize=16)(Launcher)

@@ -60,3 +60,4 @@ class Space(NamedTuple):
     slots: Any  # slots[n//2 + m] is the position of mode m in a transformed row
     shape: Shape
     products: int  # PRODUCTS or FIELDS
+    single: Any  # a Space in single precision for the early iterations, or None

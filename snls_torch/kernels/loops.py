@@ -11,6 +11,7 @@ from .compile import inline, routine
 from .forcing import Arrays, Buffers, Stream, build_forcing, own, pull_back_forcing
 from .iteration import Outcome
 from .layout import FIELDS, PRODUCTS, STATE, Shape, Space
+from .precision import single_space
 from .rows import get, put, rows_of
 from .transforms import squared_norm
 
@@ -83,9 +84,17 @@ def _wipe(memory: Any) -> None:
 
 def forward_loop(step: Any) -> Callable[..., None]:
     def advance(
-        task: Task, inputs: Arrays, stream: Stream, shape: Shape, table: Any, slots: Any, memory: Any, buffers: Buffers
+        task: Task,
+        inputs: Arrays,
+        stream: Stream,
+        shape: Shape,
+        table: Any,
+        slots: Any,
+        memory: Any,
+        single: Any,
+        buffers: Buffers,
     ) -> None:
-        space = Space(rows_of(memory), rows_of(table), slots, shape, FIELDS)
+        space = Space(rows_of(memory), rows_of(table), slots, shape, FIELDS, single_space(single, FIELDS))
         first_mark = _first_mark_from(task.marks, task.begin + 1)
         while True:
             sample = _claim(task.claimed)
@@ -130,6 +139,7 @@ def backward_loop(unstep: Any) -> Callable[..., None]:
         table: Any,
         slots: Any,
         memory: Any,
+        single: Any,
         buffers: Buffers,
         tangent_memory: Any,
         adjoint: Any,
@@ -137,8 +147,8 @@ def backward_loop(unstep: Any) -> Callable[..., None]:
         grads: Arrays,
     ) -> None:
         """`adjoint` is to i times the cotangent what `task.current` is to the state."""
-        space = Space(rows_of(memory), rows_of(table), slots, shape, PRODUCTS)
-        tangents = Space(rows_of(tangent_memory), space.table, slots, shape, PRODUCTS)
+        space = Space(rows_of(memory), rows_of(table), slots, shape, PRODUCTS, single_space(single, FIELDS))
+        tangents = Space(rows_of(tangent_memory), space.table, slots, shape, PRODUCTS, None)
         first_mark = _first_mark_from(task.marks, task.end) - 1
         while True:
             sample = _claim(task.claimed)

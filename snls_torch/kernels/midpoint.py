@@ -9,17 +9,11 @@ from typing import Any
 
 from .compile import inline, routine
 from .iteration import Outcome, cayley, differentiated, fixed_point, overlap, reflect, worse
-from .layout import FLOWS, FORCING, MODES, RESOLVENT, RESULT, STAGE, STATE, Space
+from .layout import FLOWS, FORCING, RESOLVENT, RESULT, STAGE, STATE, Space
+from .precision import on_values
 from .resonance import midpoint_integral
-from .transforms import clear, flow, to_grid, to_modes
+from .transforms import clear, flow
 from .vectors import abs2, dot, make_complex, reciprocal, times_i
-
-
-@inline
-def _prepare(space: Space) -> None:
-    to_modes(space, MODES, STAGE)
-    midpoint_integral(space, MODES)
-    to_grid(space, RESULT)
 
 
 @inline
@@ -28,7 +22,7 @@ def _update(space: Space, strength: float, j: int) -> Any:
     return work[RESOLVENT, j] * (work[STATE, j] - 0.5 * strength * times_i(work[RESULT, j]))
 
 
-_iterate = fixed_point(_prepare, _update)
+_iterate = fixed_point(midpoint_integral, _update, on_values(midpoint_integral))
 
 
 @inline

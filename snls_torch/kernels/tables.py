@@ -1,6 +1,5 @@
 """The constant tables of a kernel, computed in double precision and laid out in its order of modes."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +57,6 @@ def _multipliers(scheme: Scheme, grid: Grid, dt: float) -> np.ndarray:
     return flow_multiplier(grid.dk * mode_numbers(grid.n), dt * np.array(times)[:, None])
 
 
-@functools.lru_cache(maxsize=16)
 def build(scheme: Scheme, grid: Grid, dt: float, dtype: Any) -> Tables:
     n, size, width = grid.n, row_size(grid.n, dtype), lanes(8 * np.dtype(dtype).itemsize)
     order = mode_order(size, width)

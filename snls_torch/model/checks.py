@@ -65,7 +65,8 @@ def require_finite(tensor: Tensor, name: str) -> None:
         return
     values = plain(tensor)
     if values is tensor and tensor.is_cpu and not torch._C._are_functorch_transforms_active():
-        finite = np.isfinite(tensor.numpy(force=True)).all()  # a tenth of the dispatch time of torch.isfinite
+        # NumPy dispatches faster than torch, and leaves no threads spinning beside those of the kernels.
+        finite = np.count_nonzero(np.isfinite(tensor.numpy(force=True))) == tensor.numel()
     else:
         finite = values.isfinite().all()
     if not finite:
@@ -74,6 +75,8 @@ def require_finite(tensor: Tensor, name: str) -> None:
 
 
 def finite_number(value: Any, name: str) -> float:
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, Tensor) and value.requires_grad:
         raise ValueError(f"{name} is not differentiable: pass a plain number.")
     try:
@@ -157,6 +160,10 @@ def call_on(function: Callable[..., Any], points: Tensor, like: Tensor, t: float
 
 def own_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """A context in which autocast is off."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+    if (
+        torch._C._is_any_autocast_enabled()
+        and torch.amp.is_autocast_available(device.type)
+        and torch.is_autocast_enabled(device.type)
+    ):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.forcing import Arrays, Stream
-from ..kernels.launch import STEPS, Launcher
+from ..kernels.launch import STEPS, launcher
 from ..kernels.tables import row_size
 from ..model import philox
 from ..model.noise import BasisNoise, RealNoise
@@ -49,7 +49,7 @@ class FusedEngine(Engine):
     def __init__(self, problem: Problem, stop_on_failure: bool = True) -> None:
         super().__init__(problem, stop_on_failure)
         self.real = REAL[problem.dtype]
-        self.launcher = Launcher(problem.scheme, problem.grid, problem.dt, self.real, problem.tol, problem.limit)
+        self.launcher = launcher(problem.scheme, problem.grid, problem.dt, self.real, problem.tol, problem.limit)
 
     def _arrays(self, tensors: Any) -> Arrays:
         lam, amplitude, potential, recorded = tensors

@@ -71,7 +71,7 @@ class Problem:
         if equation.potential is not None:
             potential = self._potential(u0, 0, 1)
             shapes["the potential"] = potential.shape[:-3]
-        self.batch_shape = batch_shape(shapes)
+        self.batch_shape = tuple(batch_shape(shapes))
         self.batch = math.prod(self.batch_shape)
         self.steady = Inputs(
             self._flat(lam, 0),

@@ -103,6 +103,8 @@ class Schedule:
 
     def observe(self, step: int, u: Tensor, shape: tuple[int, ...]) -> bool:
         """Call the observers that are due, and say whether one of them wants to stop."""
+        if not self.observers:
+            return False
         due = [observer for observer in self.observers if step % observer.every == 0 or step == self.steps]
         answers = [observer.callback(self.time(step), u.detach().reshape(shape).clone()) for observer in due]
         return any(_is_yes(answer) for answer in answers)

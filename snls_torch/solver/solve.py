@@ -159,7 +159,7 @@ class _Run:
         for leg in [Leg(0, (0,))] if stopped or not schedule.steps else schedule.legs(problem.longest_leg):
             step = leg.start + leg.marks[-1]
             states, latest = self._advance(leg, u, problem.inputs(u, leg.start, step) if step else problem.steady)
-            if latest[:, reports.FAILED_STEP].min(initial=math.inf) < math.inf:
+            if np.count_nonzero(reports.failed(latest)):
                 if self.raises:
                     raise_on_failure(problem, latest, leg.start, u)
                 lost = torch.from_numpy(latest[:, reports.FAILED_STEP, None] < np.array(leg.marks))
@@ -170,7 +170,7 @@ class _Run:
             if wanted:
                 pieces.append(_columns(states, [leg.start + mark for mark in leg.marks], wanted))
                 kept += wanted
-            u = states[:, -1]
+            u = states.select(1, -1)
             if stopped or (step and (stopped := schedule.observe(step, u, shape))):
                 break
         saves, times = schedule.reached(step)
@@ -188,7 +188,7 @@ class _Run:
             report.reshape(*problem.batch_shape, report.shape[-1]),
         )
         if len(problem.batch_shape) != 1:
-            saved, u = saved.reshape(*problem.batch_shape, *saved.shape[1:]), u.reshape(shape)
+            saved, u = saved.view(problem.batch_shape + saved.shape[1:]), u.view(shape)
         return Solution(torch.from_numpy(np.array(times, dtype=float)), saved, u.clone(), schedule.time(step), stats)
 
 

@@ -1,0 +1,85 @@
+"""Tables, pictures and clocks."""
+
+import csv
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import snls_torch as snls
+
+Row = dict[str, Any]
+SCHEMES: dict[str, snls.Scheme] = {
+    "midpoint": snls.ResonanceMidpoint(),
+    "Crank-Nicolson": snls.CrankNicolson(),
+    "averaged": snls.AveragedResonance(),
+    "Strang": snls.Strang(),
+    "Gauss splitting": snls.GaussSplitting(),
+    "Gauss RK": snls.ResonanceRK(snls.tableaux.GAUSS),
+}
+
+
+def colour(scheme: str) -> str:
+    """One for each scheme, shared by its variants."""
+    return f"C{list(SCHEMES).index(scheme.partition(',')[0])}"
+
+
+def panels(columns: int, rows: int = 1) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(4.6 * columns, 3.7 * rows), dpi=90, layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def groups(rows: list[Row], key: str) -> dict[Any, list[Row]]:
+    return {value: [row for row in rows if row[key] == value] for value in dict.fromkeys(row[key] for row in rows)}
+
+
+def column(rows: list[Row], key: str) -> np.ndarray:
+    return np.array([row[key] for row in rows], dtype=float)
+
+
+def write_csv(path: Path, rows: list[Row]) -> None:
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(rows[0]))
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def read_csv(path: Path) -> list[Row]:
+    def cell(text: str) -> Any:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+    with path.open(newline="") as file:
+        return [{key: cell(text) for key, text in row.items()} for row in csv.DictReader(file)]
+
+
+def distance(u: Tensor, v: Tensor) -> Tensor:
+    """Each sample's L2 distance, scaled so that the data have norm 1."""
+    return (u - v).abs().square().mean(-1).sqrt()
+
+
+def rms(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())
+
+
+def standard_error(values: Tensor) -> float:
+    """Of the mean of a list of values, or of a table whose rows share their data and whose columns their path."""
+    means = [values] if values.ndim == 1 else [values.mean(0), values.mean(1)]
+    return sum(float(mean.var()) / len(mean) for mean in means if len(mean) > 1) ** 0.5
+
+
+def best_time(run: Callable[[], object], repeats: int = 3) -> float:
+    """Seconds for the fastest of some runs, after one to warm up."""
+    run()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - start)
+    return min(times)
