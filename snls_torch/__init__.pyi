@@ -1,5 +1,6 @@
 from . import io as io
 from . import learn as learn
+from .io.run import load_run as load_run
 from .model import initial as initial
 from .model import spectra as spectra
 from .model.equation import SNLS as SNLS
@@ -29,6 +30,7 @@ from .schemes.splitting import Strang as Strang
 from .schemes.tableaux import Tableau as Tableau
 from .solver.estimates import ErrorEstimate as ErrorEstimate
 from .solver.layer import SNLSLayer as SNLSLayer
+from .solver.local import step_with_local_term as step_with_local_term
 from .solver.recovery import recover_noise as recover_noise
 from .solver.schedule import Observer as Observer
 from .solver.solution import ConvergenceError as ConvergenceError

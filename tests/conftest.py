@@ -1,8 +1,12 @@
 import os
+import re
+import sys
 
 import hypothesis
 import pytest
 import torch
+
+from snls_torch.cli import main
 
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
@@ -20,3 +24,20 @@ def backend(request):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs `snls ...` in this process. With `fails`, it must exit with one message that matches."""
+
+    def run(*arguments, fails=None):
+        words = [word for part in arguments for word in (part.split() if isinstance(part, str) else [str(part)])]
+        monkeypatch.setattr(sys, "argv", ["snls", *words])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        output = capsys.readouterr()
+        assert bool(stop.value.code) == (fails is not None), output.err
+        assert fails is None or re.search(f"snls: error: .*{fails}", output.err, re.DOTALL), output.err
+        return output.out
+
+    return run

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import torch
 
@@ -53,3 +54,18 @@ def python(*arguments, **options):
     done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def snls_command(*arguments):
+    return [sys.executable, "-m", "snls_torch", *map(str, arguments)]
+
+
+def arrays_in(folder):
+    with h5py.File(Path(folder) / "run.h5") as file:
+        return {name: file[name][()] for name in file}
+
+
+def assert_same_run(folder, reference):
+    found, expected = arrays_in(folder), arrays_in(reference)
+    assert found.keys() == expected.keys()
+    assert [name for name in found if not np.array_equal(found[name], expected[name], equal_nan=True)] == []

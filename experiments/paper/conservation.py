@@ -47,8 +47,9 @@ def draw_conservation(rows: list[Row]) -> Figure:
             axis.errorbar(n, column(line, "error"), column(line, "sampling_error"), marker=".", label=name, **style)
             if "," in name:
                 axis.plot(n, column(line, "published"), "x:", color=colour(name), label="published")
-        axis.set(xscale="log", yscale="log", xlabel="n", title=f"mean relative change of {quantity}")
-    axes[0].legend(fontsize=7)
+        axis.set_xscale("log", base=2)
+        axis.set(yscale="log", xlabel="n", title=f"mean relative change of {quantity}")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -73,6 +74,7 @@ def draw_laplacian(rows: list[Row]) -> Figure:
             axis.plot(column(line, "n"), column(line, "iterations"), style, color=colour(name), label=name)
         axis.axvline(2 * (2 / dt) ** 0.5, color="gray", linewidth=1, label="dt kmax² / 2 = 1")
         axis.axvline(256 if dt < 1e-3 else 8, color="black", linestyle=":", label="published: last n to converge")
-        axis.set(xscale="log", yscale="log", xlabel="n", ylabel="iterations in a step", title=f"dt = {dt:g}")
+        axis.set_xscale("log", base=2)
+        axis.set(yscale="log", xlabel="n", ylabel="iterations in a step", title=f"dt = {dt:g}")
     axes[0].legend(fontsize=7)
     return figure

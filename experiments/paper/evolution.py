@@ -54,6 +54,8 @@ def draw(rows: list[Row]) -> Figure:
             t, mean = column(line, "t"), column(line, "mean")
             axis.errorbar(t + 0.006 * shift, mean, column(line, "sampling_error"), color=colour(name), label=name)
         axis.plot(t, column(line, "exact"), "k:", label="exact law")
+        if np.ptp(mean) < 1e-6:
+            axis.set_ylim(0.99 * mean[0], 1.01 * mean[0])
         axis.set(xlabel="t", ylabel=f"mean {line[0]['quantity']}", title=line[0]["setting"])
     axes[0].legend(fontsize=8)
     return figure

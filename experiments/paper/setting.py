@@ -12,7 +12,7 @@ VARIANTS = {
     "midpoint": SCHEMES["midpoint"],
     "midpoint, unpadded": snls.ResonanceMidpoint(padding=False),
     "Crank-Nicolson": SCHEMES["Crank-Nicolson"],
-    "Crank-Nicolson, iterated": snls.CrankNicolson(invert_laplacian=False),
+    "Crank-Nicolson, iterated": snls.CrankNicolson(invert_laplacian=False, max_iterations=500),
 }
 
 

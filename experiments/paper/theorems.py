@@ -71,7 +71,12 @@ def draw_symplectic_defect(rows: list[Row]) -> Figure:
 
 def iteration_failures(quick: bool) -> list[Row]:
     rows, samples = [], 100 if quick else 2000
-    methods = {"plain": (PLAIN, None), "plain, truncated": (PLAIN, 1.0), "ours": (SCHEMES["midpoint"], None)}
+    methods = {
+        "plain": (PLAIN, None),
+        "plain, truncated, q = 2": (PLAIN, 2.0),
+        "plain, truncated, q = 1/4": (PLAIN, 0.25),
+        "ours": (SCHEMES["midpoint"], None),
+    }
     for kappa in (1.0, 3.0, 10.0):
         run = functools.partial(snls.solve, *problem(16, "H1", samples, snls.RealNoise(kappa=kappa)), on_failure="flag")
         for name, (scheme, truncate) in methods.items():

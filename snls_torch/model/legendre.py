@@ -6,7 +6,6 @@ independent with variance t. xi_0 is the increment, and the space-time Levy area
 
 import numpy as np
 
-
 AREA_TO_MOMENT = -(12**0.5)
 
 

@@ -88,7 +88,8 @@ class BrownianPath:
     ) -> Tensor:
         """Legendre moments (samples, steps, moments, channels) in complex128, computed on the device of `samples`.
 
-        Step `s` is made of the `ratio` fine steps from number `firsts[s]`. `tables` keeps a run's constants on the device.
+        Step `s` is made of the `ratio` fine steps from number `firsts[s]`.
+        `tables` keeps a run's constants on the device.
         """
         device, count = samples.device, channels.count
         modes = torch.arange(count, device=device)
@@ -156,7 +157,9 @@ class RecordedPath:
         t_start: the time at which the first step begins.
     """
 
-    def __init__(self, increments: Any, dt: float, areas: Any = None, *, higher: Any = (), t_start: float = 0.0):
+    def __init__(
+        self, increments: Any, dt: float, areas: Any = None, *, higher: Any = (), t_start: float = 0.0
+    ) -> None:
         self.increments = as_complex(increments, "increments")
         self.areas = None if areas is None else as_complex(areas, "areas")
         self.higher = [as_complex(moment, "higher") for moment in higher]

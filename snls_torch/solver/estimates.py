@@ -45,7 +45,12 @@ def estimate(solution: Solution, observable: Callable[[Tensor], Tensor] | None) 
             f"The observable must keep the axes {tuple(solution.u.shape[:-1])}, not {tuple(coarse.shape)}."
         )
     coarse, fine = (values.reshape(-1, *values.shape[len(batch) :]) for values in (coarse, fine))
-    error, count = (coarse - fine) / (1 - 2.0**-solution.order), len(coarse)
+    return richardson(coarse, fine, solution.order)
+
+
+def richardson(coarse: Tensor, fine: Tensor, order: int) -> ErrorEstimate:
+    """From an observable (samples, times, ...) of a run, and of the same run at half the step."""
+    error, count = (coarse - fine) / (1 - 2.0**-order), len(coarse)
     spread = coarse.std(0) if count > 1 else torch.full_like(coarse[0].abs(), math.nan)
     strong = error.abs().square().transpose(0, 1).flatten(1).mean(1).sqrt()
     return ErrorEstimate(coarse.mean(0), error.mean(0).abs(), spread / math.sqrt(count), strong)

@@ -1,5 +1,7 @@
 """Orders of convergence, exact solutions and long runs."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -15,7 +17,7 @@ def test_the_stated_order_without_noise(name):
     grid, scheme, steps = snls.Grid(32), SCHEMES[name], 2.0 ** -np.arange(6, 9)
     equation, u = snls.SNLS(grid), snls.initial.smooth(grid, 1.0)
     runs = [snls.solve(equation, u, 0.25, dt, scheme).final for dt in (*steps, steps[-1] / 2)]
-    changes = [rms(a - b) for a, b in zip(runs, runs[1:], strict=False)]
+    changes = [rms(a - b) for a, b in itertools.pairwise(runs)]
     assert slope(steps, changes) == pytest.approx(scheme.order(noisy=False), abs=0.15)
 
 

@@ -1,0 +1,56 @@
+"""The time to a strong error of 1e-4, for 256 paths at n = 64 to T = 0.25."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+import snls_torch as snls
+
+from ..common import SCHEMES, Row, best_time, distance, rms
+from .workload import Workload
+
+TARGET, T_END, FINEST, PILOT = 1e-4, 0.25, 15, 16
+
+
+def time_to_error() -> list[Row]:
+    """Each method takes the longest step 2^-j that meets the target. Ours draws its noise while it is timed."""
+    from . import peers
+
+    work = Workload(64, 256, 2.0**-FINEST, int(T_END * 2**FINEST))
+    record = work.record(moments=2)
+    exact = {
+        space: work.solve(path=record, scheme=SCHEMES[name]).final
+        for space, name in (("Galerkin", "averaged"), ("collocation", "Gauss splitting"))
+    }
+
+    def prepared(name: str, dt: float, count: int) -> tuple[Callable[[], Any], Callable[[], Any]]:
+        """The run on the common path, and the run to time."""
+        u0, increments = work.u0[:count], record.increments[:count]
+        if name in SCHEMES:
+            path = snls.RecordedPath(increments, record.dt, None if record.areas is None else record.areas[:count])
+            solve = functools.partial(snls.solve, work.equation, u0, T_END, dt, SCHEMES[name])
+            return lambda: solve(path).final, solve
+        w = work.fields(increments.unflatten(1, (round(T_END / dt), -1)).sum(2))
+        if name.startswith("torchsde"):
+            return (functools.partial(peers.torchsde_solve, u0, w, dt, name.split()[1]),) * 2
+        compiled, arrays = peers.jax_strang(64, dt), [peers.jax.numpy.asarray(tensor.numpy()) for tensor in (u0, w)]
+        return (lambda: torch.from_numpy(np.array(compiled(*arrays))),) * 2
+
+    def row(name: str, space: str) -> Row:
+        for power in range(7, FINEST + 1):
+            if rms(distance(prepared(name, 2.0**-power, PILOT)[0](), exact[space][:PILOT])) > 1.2 * TARGET:
+                continue
+            run, timed = prepared(name, 2.0**-power, work.batch)
+            if (error := rms(distance(run(), exact[space]))) <= TARGET:
+                seconds = best_time(timed, 1 if name.startswith("torchsde") else 3)
+                return {"method": name, "space": space, "dt": f"2^-{power}", "error": error, "seconds": seconds}
+        raise RuntimeError(f"{name} did not reach the target.")
+
+    methods = dict.fromkeys(("averaged", "midpoint", "torchsde heun", "torchsde midpoint"), "Galerkin")
+    methods |= dict.fromkeys(("Gauss splitting", "Strang", "Strang under jax.jit"), "collocation")
+    rows = [row(*method) for method in methods.items()]
+    peer = min(row["seconds"] for row in rows if row["method"].startswith("torchsde"))
+    return [row | {"times faster than torchsde": peer / row["seconds"]} for row in rows]

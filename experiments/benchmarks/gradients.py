@@ -1,0 +1,75 @@
+"""The cost of a gradient, in time and memory."""
+
+import functools
+import multiprocessing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common import SCHEMES, Row
+from .workload import USUAL, Workload, require_agreement
+
+
+def _gradient(run: Any, u0: Tensor) -> Tensor:
+    u = u0.clone().requires_grad_()
+    return torch.autograd.grad((run(u).real ** 3).sum(), u)[0]
+
+
+def backward() -> list[Row]:
+    """Forward plus backward, in microseconds for each step of each path."""
+    from . import peers
+
+    def row(work: Workload) -> Row:
+        path = work.record(moments=2)
+        w, arrays = work.fields(path.increments), peers.jax.numpy.asarray
+
+        def cost(name: str) -> tuple[float, float]:
+            def run(u: Tensor) -> Tensor:
+                return work.solve(u, path=path, scheme=SCHEMES[name]).final
+
+            return work.microseconds(lambda: run(work.u0)), work.microseconds(lambda: _gradient(run, work.u0))
+
+        costs = {name: cost(name) for name in ("midpoint", "averaged", "Gauss splitting")}
+        eager = functools.partial(_gradient, lambda u: peers.eager_midpoint(u, w, work.dt), work.u0)
+        compiled = peers.jax_midpoint(work.n, work.dt, iterations=int(work.solve().stats.max_iterations.max()))
+        jax_gradient = peers.jax.jit(peers.jax.grad(lambda u, w: (compiled(u, w).real ** 3).sum()))
+        inputs, expected = (
+            (arrays(work.u0.numpy()), arrays(w.numpy())),
+            _gradient(lambda u: work.solve(u).final, work.u0),
+        )
+        require_agreement(eager(), expected)
+        require_agreement(np.conj(jax_gradient(*inputs)), expected, 1e-7)
+        unrolled = work.microseconds(eager, 1)
+        return {
+            "n x batch": work.name,
+            "ours": costs["midpoint"][1],
+            "eager autograd": unrolled,
+            "jax.grad": work.microseconds(lambda: jax_gradient(*inputs).block_until_ready(), 2),
+            "times faster than eager": unrolled / costs["midpoint"][1],
+            **{f"{name}: over forward": both / forward for name, (forward, both) in costs.items()},
+        }
+
+    return [row(Workload(64, 128, 1e-3, 40))] + [
+        row(Workload(*size, 10 if size[1] > 1000 else 200 if size[0] * size[1] < 100 else 40)) for size in USUAL
+    ]
+
+
+def _peak_megabytes(steps: int, gradient: str) -> float:
+    work = Workload(256, 64, 1e-3, steps)
+    _gradient(lambda u: work.solve(u, gradient=gradient).final, work.u0)
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+def memory() -> list[Row]:
+    """The peak resident memory of a fresh process on Linux, in MB, at n = 256 and batch 64."""
+
+    def peak(steps: int, gradient: str) -> float:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            return pool.apply(_peak_megabytes, (steps, gradient))
+
+    peak(1, "reversible")  # compiles, if need be
+    peaks = {mode: (peak(300, mode), peak(3000, mode)) for mode in ("reversible", "stored")}
+    return [{"gradient": mode, "300 steps": a, "3000 steps": b, "growth": b - a} for mode, (a, b) in peaks.items()]

@@ -1,0 +1,1 @@
+"""Learning and inverse problems, each with a picture."""

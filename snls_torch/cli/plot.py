@@ -1,0 +1,18 @@
+"""`snls plot`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def plot(
+    run: Annotated[Path, typer.Argument(help="A run's folder, or its run.h5.")],
+    out: Annotated[Path | None, typer.Option(help="Where the pictures go. Default: the run's folder.")] = None,
+    sample: Annotated[int, typer.Option(help="The sample to show in space and time.")] = 0,
+) -> None:
+    """Draw a run's space-time picture, spectrum, conservation plots and animation."""
+    from ..io.plots import plot_run
+
+    for path in plot_run(run, out, sample):
+        typer.echo(path)

@@ -1,0 +1,92 @@
+"""`snls simulate`, and `snls dataset`, which is the same with other defaults."""
+
+import datetime
+import inspect
+import shlex
+import typing
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..io.settings import Settings
+from .signals import interruptible
+
+DATASET_DEFAULTS = {"n": 64, "samples": 256, "initial": "smooth", "scheme": "averaged", "dt": 0.01, "save_every": 10}
+
+
+def _flag(name: str, defaults: dict[str, Any]) -> inspect.Parameter:
+    """Every setting is a flag. Its value stays text until `Settings` reads it, as a config's does."""
+    field, flag = Settings.model_fields[name], "--" + name.replace("_", "-")
+    choices = typing.get_args(field.annotation) if typing.get_origin(field.annotation) is typing.Literal else ()
+    default, text = defaults.get(name, field.default), field.description or ""
+    if default is not None and field.annotation is not bool:
+        text = f"{text.partition('Default:')[0]} Default: {default}."
+    text = (f"One of {', '.join(choices)}. " if choices else "") + text.strip()
+    option = typer.Option(flag, help=text, metavar="VALUE", show_default=False)
+    kind: Any = Annotated[bool | None, option] if field.annotation is bool else Annotated[str | None, option]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+
+
+def _run(given: dict[str, Any], defaults: dict[str, Any], config: Path | None, out: Path | None, resume: bool) -> None:
+    with interruptible("What was saved is kept: add --resume to go on.") as interrupted:
+        from ..io.config import parse_yaml, read_config
+        from ..io.containers import blame
+        from ..io.run import Run, is_run
+        from ..runs.team import Team
+
+        with Team() as team:
+            if team.rank:
+                return team.serve()
+            from ..runs.driver import simulate
+            from ..runs.summary import describe
+
+            with blame(config or ""):
+                template = config if config and is_run(config) else None
+            if "tableau" in given:
+                given["tableau"] = parse_yaml(given["tableau"])
+            given = {**(read_config(config) if config and not template else {}), **given}
+            named = given.pop("out", None)
+            if resume and not (out or named):
+                raise ValueError("--resume needs --out, the folder of the run.")
+            folder = out or Path(str(named or f"logs/{datetime.datetime.now():%Y-%m-%d_%H-%M-%S}"))
+            if not template and not (resume and (folder / "run.h5").exists()):
+                given = {key: value for key, value in defaults.items() if key != "n" or "initial" not in given} | given
+            try:
+                simulate(given, folder, team, resume, template, interrupted)
+            except ConnectionError:
+                raise
+            except OSError as error:
+                cause = error.strerror or error
+                raise OSError(
+                    f"Cannot write to {folder}: {cause}. What was saved is kept: add --resume to go on."
+                ) from error
+        with Run(folder) as run:
+            typer.echo("\n".join(describe(run)))
+        typer.echo(f"saved {folder / 'run.h5'} and {folder / 'summary.png'}")
+        typer.echo(f"to watch: tensorboard --logdir {shlex.quote(str(folder))}")
+
+
+def _command(defaults: dict[str, Any], doc: str) -> Callable[..., None]:
+    def command(
+        config: Annotated[
+            Path | None, typer.Option(help="A YAML file of these settings, or a run.h5 to repeat. Flags override it.")
+        ] = None,
+        out: Annotated[Path | None, typer.Option(help="The run's folder. Default: a new one under logs/.")] = None,
+        resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in OUT, or extend it.")] = False,
+        **flags: Any,
+    ) -> None:
+        _run({name: value for name, value in flags.items() if value is not None}, defaults, config, out, resume)
+
+    *own, _ = inspect.signature(command).parameters.values()
+    parameters = [*own, *(_flag(name, defaults) for name in Settings.model_fields)]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__, command.__doc__ = {p.name: p.annotation for p in parameters}, doc
+    return command
+
+
+simulate = _command({}, "Run an ensemble, and write run.h5, TensorBoard events and a summary picture.")
+dataset = _command(
+    DATASET_DEFAULTS | {"record_noise": True}, "Write training data: a run.h5 with the noise of every step."
+)

@@ -1,0 +1,10 @@
+from .coefficients import read_matrix as read_matrix
+from .coefficients import read_potential as read_potential
+from .coefficients import read_spectrum as read_spectrum
+from .plots import plot_run as plot_run
+from .run import Run as Run
+from .run import load_run as load_run
+from .states import StateFile as StateFile
+from .states import read_state as read_state
+from .trajectories import Trajectories as Trajectories
+from .trajectories import read_trajectories as read_trajectories

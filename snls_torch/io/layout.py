@@ -1,0 +1,72 @@
+"""The format of `run.h5`: its arrays, their axes, and the steps at which states are saved."""
+
+import math
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .settings import Settings
+
+FORMAT, FORMAT_VERSION = "snls_torch run", 1
+RUN, PART = "run.h5", "run.part.h5"
+REPORT = ("iterations", "max_iterations", "residual", "failure_time")
+CONSTANTS = {"phi": ("mode",), "basis": ("function", "x"), "potential": ("x",)}
+
+
+class Array(NamedTuple):
+    axes: tuple[str, ...]
+    dtype: Any = float
+    carried: bool = False  # it describes the latest step, so it is written anew as the run goes on
+
+
+def arrays_of(settings: Settings) -> dict[str, Array]:
+    history, state = ("sample", "time"), Array(("sample", "x"), settings.dtype, carried=True)
+    arrays = {
+        "time": Array(("time",)),
+        "t": Array(("time",)),
+        "step": Array(("time",), np.int64),
+        "x": Array(("x",)),
+        "k": Array(("k",)),
+        "mass": Array(history),
+        "energy": Array(history),
+        "spectrum": Array(("time", "k")),
+        "intensity": Array(("time", "x")),
+        "final": state,
+        **{name: Array(("sample",), np.int64 if "iter" in name else float, carried=True) for name in REPORT},
+    }
+    if settings.stats_only:
+        arrays["initial"] = state._replace(carried=False)
+    else:
+        arrays["u"] = Array((*history, "x"), settings.dtype)
+    if settings.estimate_error:
+        arrays |= {"half_final": state, **dict.fromkeys(("half_mass", "half_energy", "half_distance"), Array(history))}
+    if settings.record_noise:
+        arrays |= dict.fromkeys(("increments", "areas"), Array(("sample", "interval", "channel"), settings.dtype))
+    return arrays
+
+
+class Timeline(NamedTuple):
+    """A frame is a saved time: every `every` steps from 0, and the end."""
+
+    steps: int
+    every: int
+    dt: float
+    t_end: float
+
+    def frames_until(self, step: int) -> int:
+        return -(-step // self.every) + 1 if step == self.steps else step // self.every + 1
+
+    def steps_of(self, first: int, end: int) -> np.ndarray:
+        return np.minimum(np.arange(first, end) * self.every, self.steps)
+
+    def times_of(self, steps: np.ndarray) -> np.ndarray:
+        """Three steps of 0.1 are labelled 0.3."""
+        dt = Fraction(repr(self.dt))
+        exact = dt.numerator < 1e6 and dt.denominator <= 1e15
+        times = steps * float(dt.numerator) / dt.denominator if exact else steps * self.dt
+        return np.where(steps == self.steps, self.t_end, times)
+
+
+def nbytes(array: Array, sizes: dict[str, int]) -> int:
+    return np.dtype(array.dtype).itemsize * math.prod(sizes[axis] for axis in array.axes)

@@ -1,0 +1,25 @@
+"""Loading a checkpoint without running code from it."""
+
+from pathlib import Path
+from typing import Any
+
+from ..io.containers import blame, load_tensors
+from .fno import FNOSurrogate
+from .local_term import LocalTermSurrogate
+from .module import check_format
+from .noise_learner import NoiseLearner
+from .training import CHECKPOINT
+
+MODULES = {module.__name__: module for module in (NoiseLearner, FNOSurrogate, LocalTermSurrogate)}
+
+
+def load_checkpoint(path: Path | str) -> Any:
+    """The module in a checkpoint, or in a training folder's. Unlike Lightning's loader, it imports nothing by name."""
+    path = Path(path) / CHECKPOINT if Path(path).is_dir() else Path(path)
+    with blame(path):
+        check_format(checkpoint := load_tensors(path))
+        if (name := checkpoint["snls_torch"]["module"]) not in MODULES:
+            raise ValueError(f"It holds a {name}, which is not one of {', '.join(MODULES)}.")
+        module = MODULES[name](**checkpoint["hyper_parameters"])
+        module.load_state_dict(checkpoint["state_dict"], assign=True)
+        return module.eval()

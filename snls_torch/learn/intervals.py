@@ -1,0 +1,84 @@
+"""Confidence intervals for a learned spectrum.
+
+The estimate solves sum_k Z_kl (|r_k|^2 - var_k) = 0 over all transitions, for simulated variances and independent
+weights Z. That holds at the true spectrum whatever the law of the residuals. One Newton step on all the data removes
+what training left undone, and the sandwich formula gives the covariance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.stats
+import torch
+from torch import Tensor
+
+from ..model.fourier import abs2
+from ..model.noise import RealNoise
+from .calibration import measurement_floor
+from .covariances import PowerLawSpectrum
+from .data import Batch, SnapshotData
+from .noise_learner import NoiseLearner
+from .response import response
+
+FIRST_SAMPLE = 2**44  # beyond the noise that training used
+SIMULATIONS, FOR_WEIGHTS, FOR_SLOPES = 64, 32, 4
+
+
+class Spectrum(NamedTuple):
+    """On the modes 0..n//2, with kappa folded in. `low` and `high` bound a 95% interval."""
+
+    phi: Tensor
+    low: Tensor
+    high: Tensor
+
+
+def _directions(module: NoiseLearner, squares: Tensor) -> Tensor:
+    """The changes of phi^2 that the model allows, as columns."""
+    if not isinstance(module.covariance_model, PowerLawSpectrum):
+        return torch.eye(len(squares), dtype=squares.dtype)
+    modes = torch.arange(len(squares), dtype=squares.dtype)
+    return torch.stack([(modes == 0).double(), squares * (modes > 0), squares * modes.clamp(min=1).log()], 1)
+
+
+@torch.no_grad()
+def spectrum_with_intervals(module: NoiseLearner, data: SnapshotData, phi: Tensor, doubt: Tensor) -> Spectrum:
+    n, count = module.grid.n, (module.grid.n + 1) // 2
+    squares = phi[:count] ** 2
+
+    def variance(batch: Batch, simulations: int, first: int, squares: Tensor) -> Tensor:
+        noise = RealNoise(torch.nn.functional.pad(squares.sqrt(), (0, 1 - n % 2)))
+        return abs2(module.simulated(batch, simulations, FIRST_SAMPLE + first, noise)).mean(1) + module.floor
+
+    scores, floors, slopes, sums, used = [], [], 0, 0, 0
+    order, chunk = np.random.default_rng(data.seed).permutation(data.count), max(8, min(512, 2**23 // n**2))
+    for start in range(0, data.count, chunk):
+        batch, first = data.transitions(np.sort(order[start : start + chunk])), 256 * start
+        observed, size = module.observed(batch), min(chunk, data.count - start)
+        matrix = response(batch, observed)
+        weights = matrix / (variance(batch, FOR_WEIGHTS, first, squares) + doubt).square()[..., None]
+        misfit = abs2(observed) - variance(batch, SIMULATIONS, first + 64 * size, squares)
+        scores.append(torch.einsum("ikl,ik->il", weights, misfit))
+        floors.append(measurement_floor(batch))
+        sums = sums + weights.sum(0)
+        if used * n < 2**15 or used < 128:  # by differences on common noise, each large enough to be seen
+            base, used = variance(batch, FOR_SLOPES, first + 128 * size, squares), used + size
+            visible = ((matrix * weights).sum(1).mean(0) + 1e-300).rsqrt()
+            shifts = torch.diag(0.2 * torch.minimum(visible, squares.sum()))
+            changes = [
+                (variance(batch, FOR_SLOPES, first + 128 * size, squares + shift) - base) / shift.sum()
+                for shift in shifts
+            ]
+            slopes = slopes + torch.einsum("ikl,mik->lm", weights, torch.stack(changes))
+    assert isinstance(slopes, Tensor) and isinstance(sums, Tensor)  # noqa: PT018
+    directions = _directions(module, squares)
+    reduced = directions.T @ slopes @ directions * (data.count / used)
+    scale = (reduced.diagonal().abs() + 1e-300).rsqrt()
+    balanced = scale[:, None] * reduced * scale + 1e-12 * torch.eye(len(scale))
+    gain = (directions * scale) @ torch.linalg.solve(balanced, (directions * scale).T)  # from scores to phi^2
+    floor = torch.cat(floors)
+    influence = (torch.cat(scores) - (floor - module.floor)[:, None] * sums.sum(0) / data.count) @ gain.T
+    estimate = (squares + influence.sum(0)).clamp(min=0)
+    quantile = scipy.stats.t.ppf(0.975, data.count - 1)
+    half_width = quantile * influence.std(0) * data.count**0.5 + (gain @ (doubt @ sums)).abs()
+    bounds = estimate, (estimate - half_width).clamp(min=0), estimate + half_width
+    return Spectrum(*(torch.nn.functional.pad(bound.sqrt(), (0, 1 - n % 2)) for bound in bounds))

@@ -1,0 +1,142 @@
+"""What a run writes, and when it counts as saved."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import __version__
+from ..io.layout import CONSTANTS, PART, RUN, Array, Timeline, arrays_of, nbytes
+from ..io.limits import require_disk
+from ..io.run import Run
+from ..io.store import Sheet, draft
+from ..model.fourier import abs2
+from ..model.observables import energy_growth_rate, mass, spectrum
+from ..solver.schedule import count_steps
+from .resolve import Resolved
+from .simulation import Simulation
+
+FRAMES_AT_ONCE = 2**16
+
+
+class Recorder:
+    def __init__(self, folder: Path, resolved: Resolved, simulation: Simulation) -> None:
+        settings, self.grid, noise = resolved.settings, resolved.grid, simulation.equation.noise
+        self.folder, self.simulation, self.constants = folder, simulation, resolved.constants
+        steps = count_steps(0.0, settings.t_end, settings.dt)
+        self.timeline = Timeline(steps, min(settings.save_every or 1, max(1, steps)), settings.dt, settings.t_end)
+        self.arrays = arrays_of(settings) | {name: Array(CONSTANTS[name]) for name in self.constants}
+        self.sizes = {
+            **{"sample": settings.samples or 1, "time": self.timeline.frames_until(steps), "interval": steps},
+            **{"x": self.grid.n, "k": self.grid.n, "mode": self.grid.n // 2 + 1},
+            **{
+                "function": len(self.constants.get("basis", ())),
+                "channel": noise.channels(self.grid).count if noise else 0,
+            },
+        }
+        unit_mass = torch.full_like(self.grid.x, self.grid.length**-0.5)
+        has_law = settings.noise in ("real", "none")
+        self.attributes: dict[str, Any] = {
+            "settings": settings.model_dump_json(),
+            **settings.model_dump(include={"n", "length", "lam", "kappa", "dt", "t_end", "seed", "scheme"}),
+            "backend": simulation.backend,
+            "order": simulation.scheme.order(noisy=noise is not None and settings.kappa != 0),
+            "energy_rate_per_mass": float(energy_growth_rate(unit_mass, simulation.equation)) if has_law else math.nan,
+            "initial_digest": resolved.digest,
+            "versions": f"snls_torch {__version__}, torch {torch.__version__}, numpy {np.__version__}",
+        }
+
+    def require_space(self) -> None:
+        needed = sum(nbytes(array, self.sizes) * (3 if array.carried else 1) for array in self.arrays.values())
+        require_disk(needed, self.folder, "Raise save_every, use stats_only, or take fewer samples.")
+
+    def open(self, earlier: Run | None) -> None:
+        """Go on with the earlier run's part, or lay out a new one and copy into it whatever there is."""
+        if earlier and not earlier.finished:
+            with Run(self.folder / PART) as laid_out:  # an extension that was cut short may have replaced it
+                if laid_out.settings.t_end == self.timeline.t_end:
+                    self.part = Sheet(self.folder / PART)
+                    return
+        if not earlier or earlier.finished:
+            (self.folder / PART).unlink(missing_ok=True)  # nothing refers to it
+        self.require_space()
+        whole = {**self.attributes, "steps_done": self.timeline.steps}
+        part = Sheet.create(draft(self.folder, PART), self.arrays, self.sizes, whole)
+        for name in (name for name, array in self.arrays.items() if not array.carried) if earlier else ():
+            part.copy(name, earlier.file[name])  # type: ignore[union-attr]
+        for name, values in {
+            **self.constants,
+            "x": self.grid.x.numpy(),
+            "k": np.fft.fftshift(self.grid.k.numpy()),
+        }.items():
+            part.write(name, values)
+        if earlier and not earlier.finished:
+            earlier.file.close()
+        for first in range(0, self.sizes["time"], FRAMES_AT_ONCE):
+            steps = self.timeline.steps_of(first, min(first + FRAMES_AT_ONCE, self.sizes["time"]))
+            for name, values in {"step": steps, **dict.fromkeys(("t", "time"), self.timeline.times_of(steps))}.items():
+                part.write(name, values, first)
+        part.publish(PART)
+        self.part = Sheet(self.folder / PART)
+
+    def begin(self, step: int, frames: range) -> None:
+        """Start on the stretch that ends at `step` and holds these frames."""
+        self.frames, self.sums = frames, np.zeros((2, len(frames), self.grid.n))
+        self.counts = np.zeros((len(frames), 1))
+        if step == self.timeline.steps:
+            self.latest = self.part
+        else:
+            sizes = {**self.sizes, "time": frames.stop, "interval": step}
+            self.latest = Sheet.create(
+                draft(self.folder, RUN), self.arrays, sizes, {**self.attributes, "steps_done": step}, self.part
+            )
+
+    def add(self, first_sample: int, states: np.ndarray, half_step: np.ndarray | None) -> None:
+        """Write some samples' frames (samples, frames, n), and what is measured on them."""
+        if not self.frames:
+            return
+        if "u" in self.arrays:
+            self.part.write("u", states, first_sample, self.frames.start)
+        elif self.frames.start == 0:
+            self.part.write("initial", states[:, 0], first_sample)
+        measured = self._measure(states)
+        alive = np.isfinite(measured["mass"])
+        self.sums += [np.nansum(measured.pop(name), 0) for name in ("spectrum", "intensity")]
+        self.counts += alive.sum(0)[:, None]
+        if half_step is not None:
+            finer = self._measure(half_step)
+            distance = np.sqrt(self.grid.dx * (abs(states.astype(complex) - half_step) ** 2).sum(-1))
+            measured |= {"half_mass": finer["mass"], "half_energy": finer["energy"], "half_distance": distance}
+        for name, values in measured.items():
+            self.part.write(name, values, first_sample, self.frames.start)
+
+    def _measure(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """Torch's rounding depends on the batch, so a frame always has the same place in a batch of the same shape."""
+        samples, count, n = states.shape
+        group, pieces = max(1, 2**13 // (samples * n)), []
+        for start in range(-(self.frames.start % group), count, group):
+            inside, batch = slice(max(0, -start), min(group, count - start)), np.zeros((samples, group, n), complex)
+            batch[:, inside] = states[:, max(0, start) : start + group]
+            u = torch.from_numpy(batch)
+            values = (
+                mass(u, self.grid),
+                self.simulation.energy(u),
+                torch.fft.fftshift(spectrum(u, self.grid), -1),
+                abs2(u),
+            )
+            pieces.append([value.numpy()[:, inside] for value in values])
+        joined = (np.concatenate(parts, 1) for parts in zip(*pieces, strict=True))
+        return dict(zip(("mass", "energy", "spectrum", "intensity"), joined, strict=True))
+
+    def commit(self) -> None:
+        for name, total in zip(("spectrum", "intensity"), self.sums, strict=True):
+            self.part.write(name, total / np.where(self.counts, self.counts, np.nan), self.frames.start)
+        self.part.sync()
+        self.latest.publish(RUN)
+
+    def close(self) -> None:
+        for name in ("part", "latest"):
+            if hasattr(self, name):
+                getattr(self, name).file.close()

@@ -1,0 +1,180 @@
+"""The equation, scheme and path of a run, and how any of its samples advance over any of its steps."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..io.layout import REPORT
+from ..io.settings import Settings
+from ..model.equation import SNLS
+from ..model.fourier import abs2
+from ..model.grid import Grid
+from ..model.noise import AdditiveNoise, BasisNoise, ComplexNoise, RealNoise
+from ..model.observables import energy
+from ..model.paths import BrownianPath
+from ..schemes import tableaux
+from ..schemes.averaged import AveragedResonance
+from ..schemes.base import Scheme
+from ..schemes.crank_nicolson import CrankNicolson
+from ..schemes.midpoint import ResonanceMidpoint
+from ..schemes.runge_kutta import ResonanceRK
+from ..schemes.splitting import GaussSplitting, Strang
+from ..solver.estimates import halvable
+from ..solver.local import step_with_local_term
+from ..solver.solve import solve
+
+NOISES: dict[str, Any] = {
+    "real": RealNoise,
+    "complex": ComplexNoise,
+    "additive": AdditiveNoise,
+    "additive-complex": functools.partial(AdditiveNoise, complex=True),
+    "basis": BasisNoise,
+}
+IMPLICIT = {"midpoint": ResonanceMidpoint, "averaged": AveragedResonance, "crank-nicolson": CrankNicolson}
+EXPLICIT = {"strang": Strang, "gauss-splitting": GaussSplitting}
+
+
+class Job(NamedTuple):
+    u: np.ndarray  # (samples, n); NaN where a sample has failed
+    first_sample: int
+    steps: np.ndarray  # the step of `u`, then those whose states are wanted
+    refinement: int = 1  # substeps in each step
+
+
+class Outcome(NamedTuple):
+    states: np.ndarray  # (samples, len(steps) - 1, n)
+    report: np.ndarray  # (samples, the columns of REPORT)
+
+
+def join(outcomes: list[Outcome]) -> Outcome:
+    return outcomes[0] if len(outcomes) == 1 else Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
+
+
+def part_of(job: Job, begin: int, end: int) -> Job:
+    return job._replace(u=job.u[begin:end], first_sample=job.first_sample + begin)
+
+
+def merge_reports(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    rules = (np.add, np.maximum, np.maximum, np.minimum)
+    return np.stack([rule(a, b) for rule, a, b in zip(rules, earlier.T, later.T, strict=True)], 1)
+
+
+def make_scheme(name: str, tableau: dict[str, Any] | None = None, **limits: Any) -> Scheme:
+    if name in EXPLICIT or name in IMPLICIT:
+        return EXPLICIT[name]() if name in EXPLICIT else IMPLICIT[name](**limits)
+    if tableau is None:
+        return ResonanceRK(getattr(tableaux, name.removeprefix("rk-").upper()), **limits)
+
+    def numbers(value: Any) -> Any:
+        if isinstance(value, str):
+            return int(value) if value.isdigit() else float(value)
+        return [numbers(item) for item in value] if isinstance(value, list) else value
+
+    try:
+        return ResonanceRK(tableaux.Tableau(**{key: numbers(value) for key, value in tableau.items()}), **limits)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The tableau is malformed: {error}") from None
+
+
+def make_device(name: str) -> torch.device:
+    try:
+        device = torch.device(
+            f"cuda:{os.environ['LOCAL_RANK']}" if name == "cuda" and "LOCAL_RANK" in os.environ else name
+        )
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(f"device {name!r} cannot be used: {str(error).splitlines()[0][:160]}") from None
+    return device
+
+
+@contextlib.contextmanager
+def _one_thread_each() -> Iterator[ThreadPoolExecutor]:
+    threads, pool = torch.get_num_threads(), ThreadPoolExecutor(torch.get_num_threads())
+    torch.set_num_threads(1)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        torch.set_num_threads(threads)
+
+
+class Simulation:
+    """The fused kernels treat every sample alike, but torch rounds differently in other batches and thread counts.
+
+    So torch always gets the same groups of `grain` samples, on one thread each, and processes share whole groups.
+    """
+
+    def __init__(self, settings: Settings, constants: dict[str, np.ndarray], grid: Grid) -> None:
+        self.settings, self.device = settings, make_device(settings.device)
+        coefficients = constants.get("phi", constants.get("basis"))
+        noise = None if coefficients is None else NOISES[settings.noise](coefficients, settings.kappa)
+        self.equation = SNLS(grid, settings.lam, noise, constants.get("potential"))
+        self.scheme = make_scheme(
+            settings.scheme, settings.tableau, tol=settings.tol, max_iterations=settings.max_iterations
+        )
+        path = BrownianPath(settings.seed, settings.resolution, truncate=settings.truncate)
+        self.path: Any = halvable(path, settings.dt) if settings.estimate_error else path
+        self.options: dict[str, Any] = {
+            "scheme": self.scheme,
+            "backend": settings.backend,
+            "on_failure": settings.on_failure,
+        }
+        probe = torch.zeros(grid.n, dtype=getattr(torch, settings.dtype), device=self.device)
+        self.backend = solve(self.equation, probe, 0.0, settings.dt, path=self.path, **self.options).stats.backend
+        self.in_kernels = self.backend == "fused" and not settings.quintic
+        self.grain = 1 if self.in_kernels else max(1, (2**13 if probe.is_cpu else 2**19) // grid.n)
+
+    def energy(self, u: Tensor) -> Tensor:
+        total, quintic = energy(u, self.equation), self.settings.quintic
+        return total + quintic / 6 * self.equation.grid.dx * (abs2(u) ** 3).sum(-1) if quintic else total
+
+    def path_from(self, first_sample: int) -> BrownianPath:
+        return dataclasses.replace(self.path, first_sample=first_sample)
+
+    def record(self, first_sample: int, count: int, begin: int, end: int) -> dict[str, np.ndarray]:
+        """The noise of these samples between these steps."""
+        dt, path, equation = self.settings.dt, self.path_from(first_sample), self.equation
+        record = path.record(equation.grid, end * dt, dt, count, t_start=begin * dt, moments=2, noise=equation.noise)
+        return {name: getattr(record, name).numpy().astype(self.settings.dtype) for name in ("increments", "areas")}
+
+    def advance(self, job: Job) -> Outcome:
+        if self.in_kernels:
+            return self._advance(job)
+        groups = [part_of(job, begin, begin + self.grain) for begin in range(0, len(job.u), self.grain)]
+        with _one_thread_each() as pool:
+            return join(list((pool.map if self.device.type == "cpu" else map)(self._advance, groups)))
+
+    def _advance(self, job: Job) -> Outcome:
+        failed = np.isnan(job.u[:, 0])
+        u = torch.from_numpy(np.where(failed[:, None], 0, job.u)).to(self.device)
+        dt, steps = self.settings.dt / job.refinement, job.refinement * job.steps
+        options = {**self.options, "path": self.path_from(job.first_sample)}
+
+        def report_of(solution: Any) -> np.ndarray:
+            return np.stack([getattr(solution.stats, name).double().numpy() for name in REPORT], 1)
+
+        if self.settings.quintic:
+            kept, report = [], np.tile([0, 0, 0, np.inf], (len(u), 1))
+            for step in range(steps[0], steps[-1]):
+                solution = step_with_local_term(
+                    self.equation, lambda s: self.settings.quintic * s * s, u, step * dt, dt, **options
+                )
+                u, report = solution.final, merge_reports(report, report_of(solution))
+                kept += [u] * int(np.count_nonzero(steps[1:] == step + 1))
+            states = torch.stack(kept, 1)
+        else:
+            solution = solve(
+                self.equation, u, steps[-1] * dt, dt, t_start=steps[0] * dt, save_at=steps[1:] * dt, **options
+            )
+            states, report = solution.u, report_of(solution)
+        outcome = Outcome(states.numpy(force=True), report)
+        outcome.states[failed], outcome.report[failed, :3] = complex(np.nan, np.nan), 0
+        return outcome

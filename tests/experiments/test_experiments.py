@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+import torch
+
+from experiments.common import column, groups, read_csv
+from experiments.learning import inverse
+from experiments.paper import __main__ as paper
+from tests.support import gap, slope
+
+
+def test_the_quick_convergence_experiment_has_the_right_slopes(tmp_path, monkeypatch):
+    paper.main(tmp_path, quick=True, only=["strong"])
+    lines = {
+        (data, name): line
+        for data, rows in groups(read_csv(tmp_path / "strong.csv"), "data").items()
+        for name, line in groups(rows, "scheme").items()
+    }
+    for data in ("H1", "H10"):
+        assert slope(column(lines[data, "midpoint"], "dt"), column(lines[data, "midpoint"], "error")) == pytest.approx(
+            1, abs=0.15
+        )
+    assert (column(lines["H1", "Crank-Nicolson"], "error") > 20 * column(lines["H1", "midpoint"], "error")).all()
+    (tmp_path / "strong.png").unlink()
+    monkeypatch.setitem(paper.EXPERIMENTS, "strong", (None, paper.EXPERIMENTS["strong"][1]))
+    paper.main(tmp_path, quick=True, only=["strong"])  # drawn again, but not run again
+    assert (tmp_path / "strong.png").exists()
+
+
+def test_the_initial_state_is_found_from_intensities():
+    assert inverse.initial_state(150)[0][0]["error"] < 0.02
+
+
+def test_lam_and_the_potential_are_found():
+    assert max(inverse.coefficients(40)[0][0].values()) < 0.02
+
+
+def test_the_control_steers_unseen_paths():
+    (result,) = inverse.control(15)[0]
+    assert result["fidelity without control"] < 0.5 < 0.9 < result["fidelity"]
+
+
+def test_the_peers_do_the_same_work():
+    pytest.importorskip("jax")
+    pytest.importorskip("torchsde")
+    from experiments.benchmarks import peers
+    from experiments.benchmarks.workload import Workload
+
+    work = Workload(16, 2, 1e-3, 10)
+    w, ours = work.fields(work.record().increments), work.solve().final
+    assert gap(peers.eager_midpoint(work.u0, w, work.dt), ours) < 1e-11
+    assert gap(np.array(peers.jax_midpoint(16, work.dt)(work.u0.numpy(), w.numpy())), ours) < 1e-11
+    assert gap(peers.torchsde_solve(work.u0, w, work.dt, "heun"), ours) < 1e-3
+    assert gap(torch.tensor(np.array(peers.jax_strang(16, work.dt)(work.u0.numpy(), w.numpy()))), ours) < 1e-2

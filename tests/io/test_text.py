@@ -1,0 +1,142 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import snls_torch as snls
+from snls_torch.io import read_state
+from tests.support import gap
+
+GRID = snls.Grid(8)
+U, X = snls.initial.rough(GRID).numpy(), GRID.x.numpy()
+LITERALS = ["{re}{im:s}j", "({re}{im:s}j)", "{re}{im:s}i", "{re} {sign} {size}i", "{re} {sign} {size}*I"]
+
+
+def read_text(folder, text, encoding="utf-8", **hints):
+    path = folder / "state.txt"
+    path.write_bytes(text.encode(encoding))
+    return read_state(path, **hints)
+
+
+def rows(form, *columns):
+    return "".join(form.format(*values) + "\n" for values in zip(*columns, strict=True))
+
+
+@settings(max_examples=300)
+@given(
+    n=st.integers(5, 20),
+    seed=st.integers(0, 999),
+    marks=st.sampled_from([(s, d) for s in (",", ", ", ";", "\t", " ", "   ", "|") for d in ".," if d not in s]),
+    literal=st.sampled_from([None, None, None, *LITERALS]),
+    style=st.sampled_from([".17g", ".16e", ".16E", ".17f"]),
+    length=st.sampled_from([None, 2 * np.pi, 40.0, 7.3]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    title=st.sampled_from([None, "Mesure n° 3", "# made by a script, 1.5 of them", "% theta"]),
+    header=st.booleans(),
+    repeated=st.booleans(),
+)
+def test_any_state_in_any_dialect(
+    tmp_path_factory, n, seed, marks, literal, style, length, encoding, newline, title, header, repeated
+):
+    (separator, decimal), u = marks, snls.initial.rough(snls.Grid(n), 0.5, seed=seed).numpy()
+
+    def number(value, sign=""):
+        return f"{value:{sign}{style}}".replace(".", decimal)
+
+    lines = [title] if title else []
+    if header:
+        lines.append(separator.join(["x"] * bool(length) + (["u"] if literal else ["real", "imag"])))
+    for j in range(n + repeated):
+        z = u[j % n]
+        parts = {
+            "re": number(z.real),
+            "im": number(z.imag, "+"),
+            "sign": "-+"[int(z.imag > 0)],
+            "size": number(abs(z.imag)),
+        }
+        cells = [literal.format(**parts)] if literal else [number(z.real), number(z.imag)]
+        lines.append(separator.join(([number(j * length / n)] if length else []) + cells))
+    state = read_text(tmp_path_factory.getbasetemp(), newline.join(lines), encoding)
+    assert state.u.shape == (n,)
+    assert gap(state.u, u) < 1e-15
+    assert state.length == length
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "{" + ", ".join(f"{z.real:.16f}` + {z.imag * 10:.16f}*^-1*I".replace("+ -", "- ") for z in U) + "}",
+        "{" + ",\n ".join(f"{{{x}, {z.real}, {z.imag}}}" for x, z in zip(X, U, strict=True)) + "}",
+        "{" + ", ".join(f"Complex[{z.real}, {z.imag}]" for z in U) + "}",
+        rows('"{} + {}*I"', U.real, U.imag).replace("+ -", "- "),
+        "u0 = [" + ";".join(f"{z.real}{z.imag:+}i" for z in U) + "];",
+        ",".join(f"{z.real}{z.imag:+}i" for z in U),
+        np.array2string(U, precision=17),
+        str(U.tolist()),
+        rows("({},{})", U.real, U.imag),
+        rows("{:.16E} {:.16E}", U.real, U.imag).replace("E", "D"),
+        "sep=;\nResults;;\n;;\nIm(u);x [m];Re(u)\n" + rows("{};{};{}", U.imag, X, U.real).replace(".", ",") + ";;\n",
+        ",x,re,im\n" + rows("{},{},{},{}", range(8), X, U.real, U.imag),
+        ",0,1\n" + rows("{},{},{}", range(8), U.real, U.imag),
+        "# x abs phase\n" + rows("{} {} {}", X, abs(U), np.angle(U)),
+        rows('"{}","{}"', U.real, U.imag).replace(".", ","),
+        rows("{} {} {}", X[::-1], U.real[::-1], U.imag[::-1]).replace("-", "\u2212"),
+        "\n".join(" ".join(map(str, row)) for row in (X, U.real, U.imag)),
+    ],
+)
+def test_what_programs_write(tmp_path, text):
+    state = read_text(tmp_path, text)
+    assert state.grid == GRID
+    assert gap(state.u, U) < 1e-14
+
+
+@pytest.mark.parametrize(("start", "length"), [(0, 2 * np.pi), (-20, 40), (-np.pi, 2 * np.pi)])
+@pytest.mark.parametrize(("points", "offset"), [(64, 0), (65, 0), (64, 0.5)])
+@pytest.mark.parametrize("shape", [np.ones_like, lambda y: 1 / np.cosh(60 * y), lambda y: np.cos(2 * np.pi * y)])
+def test_flat_and_symmetric_ends_with_rounded_x(tmp_path, start, length, points, offset, shape):
+    y = (np.arange(points) + offset) / 64
+    assert read_text(tmp_path, rows("{:.5f},{:.9g}", start + length * y, shape(y - 0.5))).grid == snls.Grid(64, length)
+
+
+CLEAN = rows("{},{},{}", X, U.real, U.imag).splitlines()
+
+
+@pytest.mark.parametrize(
+    ("lines", "cause"),
+    [
+        ([], "no numbers"),
+        (CLEAN[:3], "at least 4"),
+        ([*CLEAN[:4], "3.14,oops,1", *CLEAN[5:]], "Line 5: 'oops' is not a number"),
+        (["0.0,0.4x,1.0", *CLEAN[1:]], "Line 1: '0.4x'"),
+        (["0.0,#N/A,1.0", *CLEAN[1:]], "Line 1: '#N/A'"),
+        ([*CLEAN[:7], "5.49,0.3"], "Line 8 has 2 values"),
+        ([*CLEAN[:4], *CLEAN[5:]], "not evenly spaced"),
+        ([*CLEAN[:7], "5.4978,nan,0"], "NaN"),
+        (["1,5", "2,25", "7,75", "3,5"], "decimal commas or commas between"),
+        (["0 0.5 0.1", "1 0.2 0.1", "2 0.7 0.3", "3 0.1 0.9"], "x or row numbers"),
+        (["1.0", "2.0", "3.0", "3.0", "2.0", "1.0"], "n = 6 to keep it or n = 5"),
+        (["1.0e-03 *", "0.1", "0.2", "0.4", "0.3"], "screen display"),
+    ],
+)
+def test_damaged_and_ambiguous_text_names_the_cause(tmp_path, lines, cause):
+    with pytest.raises(ValueError, match=f"state.txt: .*{cause}"):
+        read_text(tmp_path, "\n".join(lines))
+
+
+def test_what_the_caller_knows_settles_doubts_but_may_not_contradict(tmp_path):
+    assert read_text(tmp_path, "1.0\n2.0\n3.0\n3.0\n2.0\n1.0", n=6).u.shape == (6,)
+    with pytest.raises(ValueError, match="8 points, but n = 16"):
+        read_text(tmp_path, "\n".join(CLEAN), n=16)
+    with pytest.raises(ValueError, match=r"length 6\.28.*not 10"):
+        read_text(tmp_path, "\n".join(CLEAN), length=10.0)
+
+
+@settings(max_examples=200)
+@given(st.text('0123456789.,;+-eijI \n\t(){}[]#"x/*^`', max_size=60))
+def test_any_text_gives_a_state_or_an_error_of_ours(tmp_path_factory, text):
+    try:
+        outcome = str(read_text(tmp_path_factory.getbasetemp(), text).u.isfinite().all())
+    except ValueError as error:
+        outcome = str(error)
+    assert outcome == "tensor(True)" or ("state.txt: " in outcome and "cut short (" not in outcome)

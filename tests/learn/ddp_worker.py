@@ -1,0 +1,52 @@
+"""Saves the gradients of a first training step, of a noise learner and of a model around a layer."""
+
+import sys
+
+import pytorch_lightning as pl
+import torch
+
+import snls_torch as snls
+from snls_torch import learn
+
+
+class AroundALayer(pl.LightningModule):
+    horizon = 2
+
+    def __init__(self):
+        super().__init__()
+        noise = snls.RealNoise(torch.nn.Parameter(torch.full((9,), 0.3, dtype=torch.float64)))
+        self.layer = snls.SNLSLayer(snls.SNLS(snls.Grid(16), noise=noise), 0.05, 0.01)
+
+    def training_step(self, batch):
+        return (self.layer(batch["before"]) - batch["after"]).abs().square().mean()
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.1)
+
+
+class Gradients(pl.Callback):
+    def __init__(self):
+        self.seen = []
+
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        self.seen.append(torch.cat([parameter.grad.ravel() for parameter in module.parameters()]))
+
+
+def snapshots():
+    grid, times = snls.Grid(16), torch.tensor([0, 0.05, 0.15, 0.2], dtype=torch.float64)
+    u0 = snls.initial.rough(grid, samples=16)
+    u = snls.solve(snls.SNLS(grid, noise=snls.RealNoise()), u0, 0.2, 0.01, save_at=times).u
+    return learn.SnapshotData(snls.io.Trajectories(u, times, grid), batch_size=10)
+
+
+def gradients(**options):
+    watcher = Gradients()
+    for module in (learn.NoiseLearner(16, learn_lam=True, horizon=2), AroundALayer()):
+        trainer = learn.train(module, snapshots(), callbacks=[watcher], enable_progress_bar=False, **options)
+    return watcher.seen, trainer.is_global_zero
+
+
+if __name__ == "__main__":
+    seen, leads = gradients(strategy="ddp", devices=2)
+    if leads:
+        torch.save(seen, sys.argv[1])

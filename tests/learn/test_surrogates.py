@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import torch
+
+from snls_torch import learn
+from snls_torch.cli.simulate import DATASET_DEFAULTS
+from snls_torch.runs.driver import simulate
+from snls_torch.runs.team import Team
+from tests.support import gap
+
+SETTINGS = DATASET_DEFAULTS | {
+    "n": 32,
+    "samples": 80,
+    "quintic": 0.3,
+    "kappa": 0.5,
+    "t_end": 0.4,
+    "dt": 0.005,
+    "save_every": 20,
+    "width": 1.5,
+}
+
+
+@pytest.fixture(scope="module")
+def dataset(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data")
+    simulate(SETTINGS | {"record_noise": True}, folder, Team())
+    return folder
+
+
+def results(folder):
+    table = np.genfromtxt(folder / "evaluation.csv", delimiter=",", names=True, dtype=None, encoding=None)
+    return {row["method"]: row for row in table}
+
+
+def test_stored_and_simulated_data_agree_and_split_by_trajectory(dataset):
+    stored, simulated = learn.StoredData(dataset), learn.SimulatedData(SETTINGS)
+    first, second = (data.transitions(np.arange(3, 9)) for data in (stored, simulated))
+    assert all(gap(first[key], second[key]) < 1e-13 for key in ("before", "after", "increments", "areas"))
+    seen = torch.cat([stored.batch(number)["before"] for number in range(8)])[:, 0]
+    held = torch.cat([stored.trajectories(stored.splits[name])["u"] for name in ("test", "validation")])[..., 0]
+    assert len(set(seen.tolist())) == 64 * 4
+    assert not set(seen.tolist()) & set(held.ravel().tolist())
+
+
+def test_the_recorded_noise_is_the_noise_that_drove_the_data(cli, tmp_path):
+    cli("dataset --n 16 --samples 4 --t-end 0.25 --chunk 3 --out", tmp_path)
+    data = learn.StoredData(tmp_path)
+    assert learn.evaluate(learn.LocalTermSurrogate(data.physics), data)["model"].errors.max() < 1e-12
+
+
+def test_the_learned_term_is_the_missing_quintic(cli, dataset, tmp_path):
+    cli("surrogate train", dataset, "--solver-steps 5 --steps 250 --out", tmp_path)
+    cli("surrogate evaluate", tmp_path, dataset, "--out", tmp_path / "again")
+    found, intensity = results(tmp_path), torch.linspace(0, 2.5, 20).double()
+    assert 10 * found["model"]["last_error"] < found["solver"]["last_error"]
+    assert found["model"]["mass_drift"] < 1e-10
+    assert results(tmp_path / "again")["model"]["last_error"] == found["model"]["last_error"]
+    assert gap(learn.load_checkpoint(tmp_path).term(intensity), 0.3 * intensity**2) < 0.05
+
+
+def test_the_neural_operator_beats_persistence_and_the_free_flow(cli, dataset, tmp_path):
+    pytest.importorskip("neuralop")
+    cli("surrogate train", dataset, "--model fno --keep-mass --steps 200 --out", tmp_path)
+    found = results(tmp_path)
+    assert 1.5 * found["model"]["last_error"] < min(found[name]["last_error"] for name in ("persistence", "free flow"))
+    assert found["model"]["mass_drift"] < 1e-12
+    assert isinstance(learn.load_checkpoint(tmp_path), learn.FNOSurrogate)
+
+
+@pytest.mark.parametrize("precision", ["64", "bf16-mixed"])
+@pytest.mark.parametrize("kind", ["LocalTermSurrogate", "FNOSurrogate"])
+def test_other_precisions_train(dataset, kind, precision):
+    if kind == "FNOSurrogate":
+        pytest.importorskip("neuralop")
+    data = learn.StoredData(dataset)
+    module = getattr(learn, kind)(data.physics, steps=5, horizon=30)
+    before = learn.evaluate(module, data)["model"].errors[1]
+    metrics = learn.train(module, data, precision=precision, enable_progress_bar=False).logged_metrics
+    assert learn.evaluate(module, data)["model"].errors[1] < 0.95 * before
+    assert metrics["train/error"] < before
+
+
+def test_a_plain_run_is_no_data_set(cli, tmp_path):
+    cli("simulate --n 8 --t-end 0.01 --out", tmp_path)
+    cli("surrogate train", tmp_path, "--out", tmp_path / "model", fails="snls dataset")
