@@ -51,6 +51,7 @@ def spectrum(repeats: int = 20) -> tuple[list[Row], Figure]:
                 "case": name,
                 "data sets": count,
                 "rms error": rms(errors),
+                "rms error of training alone": rms(torch.stack([fit.trained for fit in fits])[:, :16] / truth - 1),
                 "worst data set": float(errors.max()),
                 "widest interval": float(((high - low) / phi).max()),
                 "coverage": float(((low <= truth) & (truth <= high)).double().mean()),

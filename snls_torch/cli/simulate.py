@@ -14,6 +14,7 @@ from ..io.settings import Settings
 from .signals import interruptible
 
 DATASET_DEFAULTS = {"n": 64, "samples": 256, "initial": "smooth", "scheme": "averaged", "dt": 0.01, "save_every": 10}
+ALIASES = {"n": ["--points"]}  # torchrun takes --n for an abbreviation of its own flags
 
 
 def _flag(name: str, defaults: dict[str, Any]) -> inspect.Parameter:
@@ -24,7 +25,7 @@ def _flag(name: str, defaults: dict[str, Any]) -> inspect.Parameter:
     if default is not None and field.annotation is not bool:
         text = f"{text.partition('Default:')[0]} Default: {default}."
     text = (f"One of {', '.join(choices)}. " if choices else "") + text.strip()
-    option = typer.Option(flag, help=text, metavar="VALUE", show_default=False)
+    option = typer.Option(flag, *ALIASES.get(name, ()), help=text, metavar="VALUE", show_default=False)
     kind: Any = Annotated[bool | None, option] if field.annotation is bool else Annotated[str | None, option]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
 

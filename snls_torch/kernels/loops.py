@@ -148,7 +148,7 @@ def backward_loop(unstep: Any) -> Callable[..., None]:
     ) -> None:
         """`adjoint` is to i times the cotangent what `task.current` is to the state."""
         space = Space(rows_of(memory), rows_of(table), slots, shape, PRODUCTS, single_space(single, FIELDS))
-        tangents = Space(rows_of(tangent_memory), space.table, slots, shape, PRODUCTS, None)
+        tangents = Space(rows_of(tangent_memory), space.table, slots, shape, PRODUCTS, space.single)
         first_mark = _first_mark_from(task.marks, task.end) - 1
         while True:
             sample = _claim(task.claimed)

@@ -1,6 +1,6 @@
 """A Fourier neural operator (Li et al.), from the `neuraloperator` library."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -45,6 +45,11 @@ class FNOSurrogate(Surrogate):
         self.keep_mass = keep_mass
         self.register_state_dict_post_hook(_drop_metadata)
 
+    def double(self) -> Self:
+        """The library's spectral layers have single precision only, so the network keeps that."""
+        super().double().network.float()
+        return self
+
     def forward(self, u: Tensor, increments: Tensor, areas: Tensor) -> Tensor:
         noise, grid = self.equation.noise, self.equation.grid
         assert noise is not None
@@ -53,8 +58,7 @@ class FNOSurrogate(Surrogate):
             w, free = noise.field(noise.amplitude(grid, u), pieces.to(u.dtype), grid.n), self.free_flow(u)
         fields = [torch.stack([u, free], -2), w]
         channels = torch.cat([part for z in fields for part in ((z.real, z.imag) if z.is_complex() else (z,))], -2)
-        # The library's spectral layers work in single precision, whatever their weights are.
-        change = self.network(channels.to(next(self.network.lifting.parameters()).dtype)).to(u.real.dtype)
+        change = self.network(channels.float()).to(u.real.dtype)
         after = free + torch.complex(change[:, 0], change[:, 1])
         return project_mass(after, u) if self.keep_mass else after
 

@@ -1,7 +1,7 @@
 """Confidence intervals for a learned spectrum.
 
-The estimate solves sum_k Z_kl (|r_k|^2 - var_k) = 0 over all transitions, for simulated variances and independent
-weights Z. That holds at the true spectrum whatever the law of the residuals. One Newton step on all the data removes
+The estimate makes some quadratic statistics of the residuals, summed over all transitions, equal to their simulated
+means. That holds at the true spectrum whatever the law of the residuals. One Newton step on all the data removes
 what training left undone, and the sandwich formula gives the covariance.
 """
 
@@ -19,9 +19,11 @@ from .covariances import PowerLawSpectrum
 from .data import Batch, SnapshotData
 from .noise_learner import NoiseLearner
 from .response import response
+from .statistics import Matched, PerMode
 
 FIRST_SAMPLE = 2**44  # beyond the noise that training used
-SIMULATIONS, FOR_WEIGHTS, FOR_SLOPES = 64, 32, 4
+SIMULATIONS, FOR_WEIGHTS, FOR_SLOPES = 64, 16, 4
+LARGEST_MATCHED = 128
 
 
 class Spectrum(NamedTuple):
@@ -44,31 +46,45 @@ def _directions(module: NoiseLearner, squares: Tensor) -> Tensor:
 def spectrum_with_intervals(module: NoiseLearner, data: SnapshotData, phi: Tensor, doubt: Tensor) -> Spectrum:
     n, count = module.grid.n, (module.grid.n + 1) // 2
     squares = phi[:count] ** 2
+    # Correlations between modes turn at up to twice the highest frequency, and the simulations must follow them.
+    matched, gap = n <= LARGEST_MATCHED, float(data.gaps.max())
+    dt = min(module.dt, max(gap / 32, 2 / float(module.grid.k.square().max()))) if matched else module.dt
 
-    def variance(batch: Batch, simulations: int, first: int, squares: Tensor) -> Tensor:
+    def simulate(batch: Batch, simulations: int, first: int, squares: Tensor) -> Tensor:
         noise = RealNoise(torch.nn.functional.pad(squares.sqrt(), (0, 1 - n % 2)))
-        return abs2(module.simulated(batch, simulations, FIRST_SAMPLE + first, noise)).mean(1) + module.floor
+        return module.simulated(batch, simulations, FIRST_SAMPLE + first, noise, dt)
+
+    def statistics(batch: Batch, observed: Tensor, first: int) -> Matched | PerMode:
+        variance, known = abs2(simulate(batch, FOR_WEIGHTS, first, squares)).mean(1), module.floor + doubt
+        if not matched:
+            return PerMode(batch, observed, variance + known)
+        power = abs2(batch["before"]).mean(-1, keepdim=True)
+        second_order = (
+            variance.sum(-1, keepdim=True) / power + (module.equation.lam * power * batch["gap"][:, None]) ** 2
+        )
+        return Matched(batch, observed, module.grid, squares, second_order.clamp(0.05, 1) * variance + known)
 
     scores, floors, slopes, sums, used = [], [], 0, 0, 0
-    order, chunk = np.random.default_rng(data.seed).permutation(data.count), max(8, min(512, 2**23 // n**2))
+    order, chunk = (
+        np.random.default_rng(data.seed).permutation(data.count),
+        max(8, min(256, 2 ** (18 if matched else 23) // n**2)),
+    )
     for start in range(0, data.count, chunk):
         batch, first = data.transitions(np.sort(order[start : start + chunk])), 256 * start
         observed, size = module.observed(batch), min(chunk, data.count - start)
-        matrix = response(batch, observed)
-        weights = matrix / (variance(batch, FOR_WEIGHTS, first, squares) + doubt).square()[..., None]
-        misfit = abs2(observed) - variance(batch, SIMULATIONS, first + 64 * size, squares)
-        scores.append(torch.einsum("ikl,ik->il", weights, misfit))
+        statistic = statistics(batch, observed, first)
+        expected = statistic(simulate(batch, SIMULATIONS, first + 64 * size, squares))
+        scores.append(statistic(observed[:, None]) - expected - module.floor * statistic.weights.sum(1))
         floors.append(measurement_floor(batch))
-        sums = sums + weights.sum(0)
+        sums = sums + statistic.weights.sum(0)
         if used * n < 2**15 or used < 128:  # by differences on common noise, each large enough to be seen
-            base, used = variance(batch, FOR_SLOPES, first + 128 * size, squares), used + size
-            visible = ((matrix * weights).sum(1).mean(0) + 1e-300).rsqrt()
-            shifts = torch.diag(0.2 * torch.minimum(visible, squares.sum()))
-            changes = [
-                (variance(batch, FOR_SLOPES, first + 128 * size, squares + shift) - base) / shift.sum()
-                for shift in shifts
-            ]
-            slopes = slopes + torch.einsum("ikl,mik->lm", weights, torch.stack(changes))
+            visible = ((response(batch, observed) * statistic.weights).sum(1).mean(0) + 1e-300).rsqrt()
+            shifts = 0.2 * torch.minimum(torch.maximum(visible, squares), squares.sum())
+            base, *shifted = (
+                statistic(simulate(batch, FOR_SLOPES, first + 128 * size, squares + shift)).sum(0)
+                for shift in (0, *torch.diag(shifts))
+            )
+            slopes, used = slopes + (torch.stack(shifted) - base).T / shifts, used + size
     assert isinstance(slopes, Tensor) and isinstance(sums, Tensor)  # noqa: PT018
     directions = _directions(module, squares)
     reduced = directions.T @ slopes @ directions * (data.count / used)

@@ -22,6 +22,7 @@ class NoiseFit(NamedTuple):
     spectrum: Spectrum  # for a low-rank model, that of the covariance's average over translations
     lam: float
     module: NoiseLearner  # its `noise` can drive a simulation
+    trained: Tensor  # phi as training left it, before the last step on all the data
 
 
 def fit_noise(
@@ -81,11 +82,11 @@ def fit_noise(
             2 * torch.arange(len(phi)) < grid.n
         )
     spectrum = spectrum_with_intervals(module, data, trained, doubt)
-    if loss == "whittle":
+    if model != "low-rank":
         module.covariance_model.match(spectrum.phi)
     else:
         spectrum = Spectrum(trained, torch.minimum(spectrum.low, trained), torch.maximum(spectrum.high, trained))
-    fit = NoiseFit(spectrum, float(torch.as_tensor(module.equation.lam, dtype=torch.float64).detach()), module)
+    fit = NoiseFit(spectrum, float(torch.as_tensor(module.equation.lam, dtype=torch.float64).detach()), module, trained)
     if out is not None:
         trainer.save_checkpoint(Path(out) / CHECKPOINT, weights_only=False)
         if trainer.is_global_zero:

@@ -101,9 +101,11 @@ class NoiseLearner(Learner):
         calm = across_gaps(self._with(None), batch["before"], batch["gap"], self.reference_dt, self.reference)
         return to_modes(batch["after"]) - calm
 
-    def simulated(self, batch: Batch, count: int, first: int, noise: Noise | None = None) -> Tensor:
+    def simulated(
+        self, batch: Batch, count: int, first: int, noise: Noise | None = None, dt: float | None = None
+    ) -> Tensor:
         """The modes of simulated residuals, (batch, count, n), on the path's samples from `first` on."""
-        u, common = batch["before"][:, None], (batch["gap"], self.dt, GaussSplitting())
+        u, common = batch["before"][:, None], (batch["gap"], dt or self.dt, GaussSplitting())
         noisy = across_gaps(self._with(noise or self.noise), u.expand(-1, count, -1), *common, self.seed, first)
         return noisy - across_gaps(self._with(None), u, *common)
 

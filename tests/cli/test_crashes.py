@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -14,9 +15,10 @@ import pytest
 
 import snls_torch as snls
 from snls_torch.io import store
+from snls_torch.runs import driver
 from tests.support import arrays_in, assert_same_run, snls_command
 
-LONG = "simulate --n 64 --samples 5 --dt 1e-3 --t-end 80 --save-every 100"
+LONG = "simulate --points 64 --samples 5 --dt 1e-3 --t-end 80 --save-every 100"
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
 
 
@@ -85,9 +87,11 @@ def test_a_full_disk_at_any_write_loses_nothing(cli, tmp_path, monkeypatch, exte
 
         return call
 
+    monkeypatch.setattr(driver, "Board", mock.MagicMock())  # pictures take most of the time
+    monkeypatch.setattr(driver, "plots", mock.MagicMock())
     for owner, name in ((store.Sheet, "write"), (os, "fsync"), (store, "_reserve")):
         monkeypatch.setattr(owner, name, metered(getattr(owner, name)))
-    for count in range(1, 50, 4):
+    for count in range(1, 38, 2):
         folder = tmp_path / str(count)
         if extend:
             cli(flags, folder, "--t-end 0.02")
@@ -123,7 +127,7 @@ def test_a_dead_rank_hangs_no_other_and_any_number_resume(whole, tmp_path, cli):
 
 
 def test_two_ranks_equal_one_on_the_torch_back_end_too(tmp_path, cli):
-    flags = "simulate --n 100 --samples 201 --noise complex --t-end 0.02 --save-every 7"
+    flags = "simulate --points 100 --samples 201 --noise complex --t-end 0.02 --save-every 7"
     cli(flags, "--out", tmp_path / "one")
     subprocess.run(two_ranks(flags, tmp_path / "two"), check=True, capture_output=True, timeout=300)
     assert_same_run(tmp_path / "two", tmp_path / "one")

@@ -35,12 +35,13 @@ def test_the_command_recovers_a_spectrum_that_then_drives_a_run(cli, data, tmp_p
 
 
 @pytest.mark.parametrize("loss", ["whittle", "energy"])
-def test_training_alone_finds_the_spectrum_from_a_flat_start(data, loss):
+def test_training_alone_finds_the_spectrum_from_a_flat_start(loss):
+    truth = 0.1 + PHI / 2
     module = learn.NoiseLearner(
         32, loss=loss, simulations=8, learning_rate=0.08, horizon=120, dt=0.034, reference_dt=0.02
     )
-    learn.train(module, learn.SnapshotData(data), **QUIET)
-    assert rms(module.noise.amplitude(GRID, GRID.x).detach()[:16] / PHI[:16] - 1) < 0.08
+    learn.train(module, learn.SnapshotData(snapshots(snls.RealNoise(truth))), **QUIET)
+    assert rms(module.noise.amplitude(GRID, GRID.x).detach()[:16] / truth[:16] - 1) < 0.08
 
 
 def test_lam_uneven_times_measurement_noise_and_missing_snapshots():

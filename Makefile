@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint requirements.lock
+
+.PHONY: run test lint benchmark
+
+run: .venv/base
+	$(BIN)/snls simulate --n 256 --samples 64 --initial rough --kappa 0.5 --dt 1e-3 --t-end 5
+
+test: .venv/test
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: .venv/test
+	$(BIN)/python -m experiments.benchmarks
+
+.venv/base: pyproject.toml requirements.lock
+	$(PYTHON) -m venv .venv
+	$(INSTALL) $$(grep '^torch==' requirements.lock)
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/test: .venv/base
+	$(INSTALL) --editable '.[test,fno,xarray,benchmarks]'
+	touch $@
+
+.venv/lint: .venv/base
+	$(INSTALL) --editable '.[lint]'
+	touch $@
