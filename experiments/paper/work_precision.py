@@ -41,7 +41,7 @@ def _case(n: int, data: str, kappa: float, t_end: float, samples: int, powers: r
         return snls.solve(equation, u, t_end, dt, SCHEMES[name], path, on_failure="flag").final
 
     exact = {space: run(name, 2.0**-finest, path) for space, name in REFERENCE.items()}
-    wider, rows = run("averaged", 2.0**-finest, path, _refined(u0)), []
+    wider, rows = run("averaged", 2.0**-finest, path, _refined(u0)), list[Row]()
     for name, dt in itertools.product(SCHEMES, (2.0**-power for power in powers)):
         if name == "Gauss RK" and t_end / dt > MOST_TORCH_STEPS:
             continue

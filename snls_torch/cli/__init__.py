@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 
 import typer
 
@@ -27,6 +28,9 @@ def _options(version: bool = typer.Option(False, "--version", help="Print the ve
 
 def main() -> None:
     """Errors that a user can cause end in one message. Set SNLS_TRACEBACK=1 to see where they came from."""
+    # TensorBoard's writer reports a full disk to its caller, and would print it from its own thread as well.
+    show = threading.excepthook
+    threading.excepthook = lambda raised: None if isinstance(raised.exc_value, OSError) else show(raised)
     try:
         app()
     except Interrupted as stop:
@@ -36,5 +40,7 @@ def main() -> None:
         expected = isinstance(error, ValueError | OSError | MemoryError) or type(error).__name__ == "ConvergenceError"
         if not expected or os.environ.get("SNLS_TRACEBACK"):
             raise
-        print(f"snls: error: {error or 'out of memory.'}", file=sys.stderr)
+        print(f"snls: error: {str(error) or 'out of memory.'}", file=sys.stderr)
         sys.exit(1)
+    finally:
+        threading.excepthook = show

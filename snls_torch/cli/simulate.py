@@ -33,7 +33,7 @@ def _flag(name: str, defaults: dict[str, Any]) -> inspect.Parameter:
 def _run(given: dict[str, Any], defaults: dict[str, Any], config: Path | None, out: Path | None, resume: bool) -> None:
     with interruptible("What was saved is kept: add --resume to go on.") as interrupted:
         from ..io.config import parse_yaml, read_config
-        from ..io.containers import blame
+        from ..io.errors import blame
         from ..io.run import Run, is_run
         from ..runs.team import Team
 

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..model.grid import Grid, mode_numbers
-from .containers import blame, choose, open_arrays, split_variable
+from .containers import open_arrays
+from .errors import blame
+from .naming import choose, split_variable
 from .states import read_on_grid
 from .text import Table, read_table
 
@@ -53,7 +55,7 @@ def read_spectrum(source: Path | str, grid: Grid) -> Tensor:
         values, names = np.atleast_1d(_real(values, "A spectrum").squeeze()), [name.lower() for name in names or ()]
         count = grid.n // 2 + 1
         if values.ndim == 1 and len(names) < 2:
-            if len(values) == grid.n and np.allclose(values, values[abs(mode_numbers(grid.n))], atol=0):
+            if len(values) == grid.n and np.allclose(values, values[np.abs(mode_numbers(grid.n))], atol=0):
                 values = values[:count]
             if len(values) != count:
                 raise ValueError(f"It has {len(values)} values, but n = {grid.n} needs {count}: the modes 0..n//2.")

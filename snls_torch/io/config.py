@@ -5,7 +5,8 @@ from typing import Any
 
 import yaml
 
-from .containers import blame, split_variable
+from .errors import blame
+from .naming import split_variable
 from .settings import CONFIG_VERSION
 from .text import decode
 
@@ -20,7 +21,9 @@ class _Loader(yaml.BaseLoader):
         if repeated := [key for key in keys if keys.count(key) > 1]:
             raise ValueError(f"The key {repeated[0]!r} is given twice.")
         values = super().construct_mapping(node, deep).values()
-        return {key: None if value in ("", "~", "null") else value for key, value in zip(keys, values, strict=True)}
+        if blank := [key for key, value in zip(keys, values, strict=True) if value == ""]:
+            raise ValueError(f"The key {blank[0]!r} has no value.")
+        return {key: None if value in ("~", "null") else value for key, value in zip(keys, values, strict=True)}
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         is_alias = self.check_event(yaml.AliasEvent)
@@ -41,7 +44,7 @@ def parse_yaml(text: str) -> Any:
 def read_config(path: Path) -> dict[str, Any]:
     """The settings that a config gives. The files it names are looked for beside it first."""
     with blame(path):
-        values = parse_yaml(decode(path)) or {}
+        values = parse_yaml(decode(path))
         if not isinstance(values, dict):
             raise ValueError("A config must be lines of `key: value`.")
         if (version := values.pop("format_version", "1")) not in map(str, range(1, CONFIG_VERSION + 1)):

@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+import io
 import math
-import warnings
+import subprocess
+import sys
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,7 +15,7 @@ import h5py
 import numpy as np
 import torch
 
-from .limits import require_memory
+from .limits import available_memory, require_memory
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 COMPLEX_FIELDS = ({"real", "imag"}, {"re", "im"}, {"r", "i"})
@@ -32,26 +34,6 @@ class Entry(NamedTuple):
             real, imaginary = sorted(array.dtype.names, reverse=True)
             array = array[real] + 1j * array[imaginary]
         return array.astype(complex if np.iscomplexobj(array) else float)
-
-
-class FileError(ValueError):
-    """A file cannot be used. The message names the file and the cause."""
-
-
-@contextlib.contextmanager
-def blame(path: Path | str) -> Iterator[None]:
-    """Whatever goes wrong while a file is read becomes an error that names it."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except FileError:
-        raise
-    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise FileError(f"{path}: {error.strerror or 'cannot be opened'}.") from error
-    except Exception as error:  # the libraries that parse damaged files raise every kind
-        cause = " ".join(str(error).split())[:400]
-        ours = type(error) is ValueError and cause.endswith(".")
-        raise FileError(f"{path}: {cause if ours else f'the file is damaged or cut short ({cause}).'}") from error
 
 
 def _is_numeric(dtype: np.dtype) -> bool:
@@ -125,12 +107,12 @@ def _hdf5(file: h5py.File, matlab: bool) -> dict[str, Entry]:
 
 
 def _matlab(path: Path) -> dict[str, Entry]:
-    import scipy.io
-
-    variables = scipy.io.whosmat(path)
-    require_memory(sum(16 * math.prod(shape) for _, shape, _ in variables), "Reading this file")
-    loaded = scipy.io.loadmat(path, simplify_cells=True, verify_compressed_data_integrity=True)
-    return _leaves({name: np.asarray(v) if isinstance(v, complex) else v for name, v in loaded.items()}, "")
+    command = [sys.executable, "-P", str(Path(__file__).with_name("matlab.py")), str(path), str(available_memory())]
+    done = subprocess.run(command, capture_output=True, check=False)
+    if done.returncode:
+        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2] or "the reader crashed"
+        raise ValueError(f"This MATLAB file is damaged or too large ({cause}).")
+    return {name.lstrip("/"): _held(array) for name, array in np.load(io.BytesIO(done.stdout)).items()}
 
 
 @contextlib.contextmanager
@@ -142,7 +124,7 @@ def open_arrays(path: Path) -> Iterator[dict[str, Entry] | None]:
         if head.startswith(b"\x93NUMPY"):
             entries = _npy(functools.partial(path.open, "rb"), "")
         elif HDF5_SIGNATURE in (head[:8], head[512:]):
-            entries = _hdf5(stack.enter_context(h5py.File(path, "r", locking=False)), head.startswith(b"MATLAB"))
+            entries = _hdf5(stack.enter_context(h5py.File(path, "r")), head.startswith(b"MATLAB"))
         elif head.startswith(b"PK\x03\x04"):
             archive = stack.enter_context(zipfile.ZipFile(path))
             if any(name.endswith(("workbook.xml", "content.xml")) for name in archive.namelist()):
@@ -162,51 +144,3 @@ def open_arrays(path: Path) -> Iterator[dict[str, Entry] | None]:
         if not entries:
             raise ValueError("It holds no numeric array. Python objects are never loaded, because that could run code.")
         yield entries
-
-
-def find(entries: dict[str, Entry], *names: str) -> str | None:
-    """The first of these names that just one array has, in any group and any case."""
-    for name in names:
-        matches = [key for key in entries if name.lower() in (key.lower(), key.lower().rpartition("/")[2])]
-        if name in entries or len(matches) == 1:
-            return name if name in entries else matches[0]
-    return None
-
-
-def number(entries: dict[str, Entry], *names: str) -> float | None:
-    name = find(entries, *names)
-    return None if name is None or math.prod(entries[name].shape) != 1 else float(entries[name].read().real.item())
-
-
-def choose(entries: dict[str, Entry], variable: str | None, usual: tuple[str, ...]) -> Entry:
-    """The array that was asked for, or has a usual name, or is the only candidate."""
-    listed = ", ".join(f"{name or 'the array'} {entry.shape}" for name, entry in list(entries.items())[:12])
-    if (name := find(entries, *([variable] if variable else usual))) is not None:
-        return entries[name]
-    if variable:
-        raise ValueError(f"It has no array {variable!r}, only {listed}.")
-    axes = {find(entries, name) for name in ("x", "t", "k", "time", "mode")}
-    large = {name: entry for name, entry in entries.items() if math.prod(entry.shape) > 2}
-    candidates = {name: entry for name, entry in large.items() if name not in axes or len(large) == 1}
-    if len(candidates) == 1:
-        return next(iter(candidates.values()))
-    if len(candidates) == 2:
-        (imaginary_name, imaginary), (real_name, real) = sorted(candidates.items(), key=lambda item: item[0].lower())
-        parts = real_name.lower().replace("real", "re"), imaginary_name.lower().replace("imag", "im")
-        if (
-            real.shape == imaginary.shape
-            and "re" in parts[0]
-            and parts[0].replace("re", "im") == parts[1].replace("re", "im")
-        ):
-            return Entry(real.shape, lambda: real.read() + 1j * imaginary.read())
-    raise ValueError(
-        f"It holds {listed}, and none is clearly the one to use. Name it, as in FILE:{next(iter(entries))}."
-    )
-
-
-def split_variable(source: Path | str) -> tuple[Path, str | None]:
-    """FILE:NAME names an array in a file."""
-    file, colon, variable = str(source).rpartition(":")
-    return (
-        (Path(file), variable) if colon and not Path(source).exists() and Path(file).is_file() else (Path(source), None)
-    )

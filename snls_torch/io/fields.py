@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .containers import choose, find, number, open_arrays
+from .containers import open_arrays
 from .coordinates import is_grid, is_index
+from .naming import choose, find, number
 from .text import Table, read_table
 
 _ROLES = {
@@ -137,5 +138,7 @@ def read_field(path: Path, variable: str | None, n: int | None, usual: tuple[str
         )
     if field.x is None:
         return field
+    if not np.isfinite(field.x).all():
+        raise ValueError("Its x has NaN or infinity.")
     order = np.argsort(field.x, kind="stable")
     return field._replace(values=field.values[..., order], x=field.x[order])

@@ -12,7 +12,7 @@ import torch
 from ..model.grid import Grid
 from ..solver import report as reports
 from ..solver.solution import Solution, Stats
-from .containers import blame
+from .errors import blame
 from .layout import FORMAT, FORMAT_VERSION, PART, REPORT, RUN
 from .limits import require_memory
 from .settings import Settings
@@ -35,7 +35,7 @@ def is_run(path: Path) -> bool:
     path = path / RUN if path.is_dir() else path
     if not (path.is_file() and h5py.is_hdf5(path)):
         return False
-    with h5py.File(path, "r", locking=False) as file:
+    with h5py.File(path, "r") as file:
         return str(file.attrs.get("format")) == FORMAT
 
 
@@ -48,7 +48,7 @@ class Run:
             self.path.stat()
             if not is_run(self.path):
                 raise ValueError("This is not a run written by snls_torch, or it is damaged.")
-            self.file = h5py.File(self.path, "r", locking=False)
+            self.file = h5py.File(self.path, "r")
             self.attributes = dict(self.file.attrs)
             if (version := self.attributes["format_version"]) > FORMAT_VERSION:
                 raise ValueError(f"It has format {version}, from a newer snls_torch. Upgrade to open it.")

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..model.grid import Grid
-from .containers import blame, split_variable
 from .coordinates import fit_torus
+from .errors import blame
 from .fields import read_field
+from .naming import split_variable
 from .run import Run, is_run
 
 

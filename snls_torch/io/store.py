@@ -28,7 +28,7 @@ class Sheet:
     """An HDF5 file whose arrays lie at fixed places."""
 
     def __init__(self, path: Path) -> None:
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r") as file:
             self.places = {name: (item.id.get_offset(), item.shape, item.dtype) for name, item in file.items()}
         self.path, self.file = path, path.open("r+b", buffering=0)
 
@@ -45,7 +45,7 @@ class Sheet:
         held = {name: array for name, array in arrays.items() if source is None or array.carried}
         with path.open("wb") as probe:  # the HDF5 library does not recover from a full disk, so meet that first
             _reserve(probe.fileno(), 2**16 + sum(nbytes(array, sizes) for array in held.values()))
-        with h5py.File(path, "w", locking=False) as file:
+        with h5py.File(path, "w") as file:
             file.attrs.update({"format": FORMAT, "format_version": FORMAT_VERSION, **attributes})
             for name, array in arrays.items():
                 shape = tuple(sizes[axis] for axis in array.axes)

@@ -15,6 +15,7 @@ from .limits import MAX_TEXT_BYTES, size_text
 SEPARATORS = (";", "\t", "|", ",", " ")
 _UNSIGNED = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][+-]?\d+)?"
 _LITERAL = re.compile(r"[-+0-9.ej]+|[-+]?(nan|inf|infinity)([-+].+j)?|.+[-+](nan|inf)j")
+_NAME = re.compile(r"(x|k|u0?|v|psi|re|real|im|imag|imaginary|abs|arg|phase|mode|phi|low|high)(\b|_)", re.IGNORECASE)
 _REWRITES = [
     (r"`{1,2}[\d.]*", ""),  # Mathematica's precision marks
     (r"(?<=[\d.])(?:\*\^| ?[*\u00d7] ?10\^)", "e"),
@@ -42,7 +43,7 @@ class _Misfit(NamedTuple):
 
 
 def decode(path: Path) -> str:
-    """Only digits and signs matter, so any legacy code page can be read as Latin-1."""
+    """Only digits and signs matter, so any legacy code page can be read as the Western one."""
     if (size := path.stat().st_size) > MAX_TEXT_BYTES:
         raise ValueError(
             f"Text files may have {size_text(MAX_TEXT_BYTES)}, and this one has {size_text(size)}. Use .npy."
@@ -58,7 +59,7 @@ def decode(path: Path) -> str:
         try:
             text = data.decode()
         except UnicodeDecodeError:
-            text = data.decode("latin-1").replace("\x85", " ")
+            text = data.decode("cp1252", errors="replace")
     text = re.sub(r"\r\n?", "\n", text.translate(_CHARACTERS))
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise ValueError("It is neither text nor a .npy, .npz, .pt, HDF5 or MATLAB file.")
@@ -82,7 +83,7 @@ def _rows_of_lists(text: str) -> str:
 
 
 def _number(cell: str, decimal: str) -> complex | float | None:
-    cell = cell.lower().lstrip("'").removeprefix("(").removesuffix(")")
+    cell = re.sub(r"^\((.*[ij])\)$", r"\1", cell.lower().lstrip("'"))  # a spreadsheet's (1.5) would mean -1.5
     if decimal == ",":
         if "." in cell:
             return None
@@ -103,54 +104,58 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _is_title(cells: list[str], decimal: str) -> bool:
+def _is_title(line: str, cells: list[str], decimal: str) -> bool:
     """A damaged first row must not pass for a title, or the state would silently lose a point."""
+    if len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]:  # numbered columns, as pandas writes them
+        return True
     filled = [cell for cell in cells if cell]
-    numeric = [cell for cell in filled if re.fullmatch(r"\(?[-+]?[.,]?\d\S*", cell) and not cell.isdigit()]
-    return sum(decimal in cell for cell in numeric) == 0 or (
-        len(numeric) < len(filled) - 1 and filled[0] not in numeric
-    )
+    if all(_number(cell, decimal) is not None for cell in filled) or re.fullmatch(
+        r"[-+\d\s.,;|eEij()]*\d[.,]\d.*", line
+    ):
+        return not re.search(r"\d|nan|inf", line.lower())
+    numeric = [cell for cell in filled if re.fullmatch(r"\(?[-+]?[.,]?\d\S*", cell)]
+    like_data = any(decimal in cell for cell in numeric) or len(numeric) > 1
+    return not like_data or 2 * len(numeric) < len(filled)
 
 
 def _parse(lines: list[tuple[int, str]], comment: str, separator: str, decimal: str) -> Table | _Misfit:
+    split = [(number, line, cells) for number, line in lines if any(cells := _cells(line, separator))]
+    titles = [cells for _, _, cells in itertools.takewhile(lambda row: _is_title(*row[1:], decimal), split)]
+    body = split[len(titles) :]
+    # The header may stand below a title and above a row of units.
+    header = max([*titles[::-1], _cells(comment, separator)], key=lambda cells: sum(map(bool, map(_NAME.match, cells))))
+    remarks = [
+        index
+        for index, name in enumerate(header if separator != " " else ())
+        if name
+        and not _NAME.match(name)
+        and not any(re.search(r"\d", "".join(cells[index : index + 1])) for *_, cells in body)
+    ]
     rows: list[list[complex | float | None]] = []
-    header, used = _cells(comment, separator), []
-    for number, line in lines:
-        cells = _cells(line, separator)
-        values = [_number(cell, decimal) for cell in cells]
-        filled = [index for index, cell in enumerate(cells) if cell]
-        wrong = [cells[index] for index in filled if values[index] is None]
-        progress = len(rows) * len(used) + len(filled) - len(wrong)
-        if not filled:
-            continue
-        labels = (
-            bool(wrong)
-            or (cells == ["", *map(str, range(len(cells) - 1))] and len(cells) > 2)
-            or cells in (["i", "j"], ["i"], ["j"])
-        )
-        if not rows and labels and _is_title(cells, decimal):
-            header = cells
-        elif wrong:
-            return _Misfit(progress, f"Line {number}: {wrong[0][:40]!r} is not a number. Put # before any remark.")
-        elif rows and filled != used:
+    used = list[int]()
+    for number, _, cells in body:
+        filled = [index for index, cell in enumerate(cells) if cell and index not in remarks]
+        values = [_number(cells[index], decimal) for index in filled]
+        progress = len(rows) * len(used) + len(filled) - values.count(None)
+        if None in values:
+            wrong = cells[filled[values.index(None)]]
+            return _Misfit(progress, f"Line {number}: {wrong[:40]!r} is not a number. Put # before any remark.")
+        if rows and filled != used:
             return _Misfit(
                 progress,
                 f"Line {number} has {len(filled)} values, but those above have {len(used)}, or in other columns.",
             )
-        else:
-            rows.append([values[index] for index in filled])
-            used = filled
-    if not rows:
+        rows.append(values)
+        used = filled
+    if not used:
         return _Misfit(0, "It holds no numbers.")
-    named = [cell for cell in header if cell]
-    names = (
-        named
-        if len(named) == len(used)
-        else [header[index] for index in used]
-        if len(header) > used[-1] >= len(named)
-        else None
-    )
-    return Table(np.array(rows), names)
+    named = [name for index, name in enumerate(header) if name and index not in remarks]
+    if len(named) > len(used) and all(map(_NAME.match, named)):
+        return _Misfit(
+            progress + 1, f"Its header names {', '.join(named)}, but only {len(used)} of these columns hold values."
+        )
+    aligned = [header[index] for index in used] if len(header) > used[-1] >= len(named) else None
+    return Table(np.array(rows), named if len(named) == len(used) else aligned)
 
 
 def _comma_is_decimal(lines: list[tuple[int, str]], comma: Table, point: Table) -> bool:
@@ -180,6 +185,7 @@ def read_table(path: Path) -> Table:
         elif remark and not lines:
             comment = remark
     dialects = [pair for pair in itertools.product(SEPARATORS, ".,") if pair[0] == " " or pair[0] in text]
+    dialects = [pair for pair in dialects if pair != (",", ",") or '"' in text]
     results = {dialect: _parse(lines, comment, *dialect) for dialect in dialects}
     fits = {dialect: result for dialect, result in results.items() if isinstance(result, Table)}
     if not fits:

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ..model.grid import Grid
-from .containers import Entry, blame, choose, find, number, open_arrays, split_variable
+from .containers import Entry, open_arrays
 from .coordinates import fit_torus
+from .errors import blame
+from .naming import choose, find, number, split_variable
 from .run import Run, is_run
 
 
@@ -67,6 +69,8 @@ def read_trajectories(source: Path | str, length: float | None = None) -> Trajec
                     raise ValueError(
                         f"That run has {run.settings.noise} noise. Only real multiplicative noise can be learned."
                     )
+                if run.settings.quintic:
+                    raise ValueError("That run has a quintic term, which the noise fit does not model.")
                 potential = torch.from_numpy(run.read("potential")) if "potential" in run.file else None
                 states, times = torch.from_numpy(run.read("u")).to(torch.complex128), torch.from_numpy(run.read("t"))
                 return Trajectories(states, times, run.grid, run.settings.lam, potential)
@@ -81,10 +85,13 @@ def read_trajectories(source: Path | str, length: float | None = None) -> Trajec
                 raise ValueError(f"It has no array 'u' for its {len(t)} times and {len(x)} points.")
             u = _arranged(choose(entries, variable, ("u", "psi")).read(), t, x)[:, np.argsort(t)][..., np.argsort(x)]
             lam, length = number(entries, "lam", "lambda"), length or number(entries, "length")
-            values = _axis(entries, "potential", "V")[np.argsort(x)] if find(entries, "potential", "V") else None
+            name = "V" if "V" in entries else find(entries, "potential")
+            values = None if name is None else _axis(entries, name)
+            if values is not None and len(values) != len(x):
+                raise ValueError(f"Its {name} has {len(values)} values, but x has {len(x)}.")
         n, length = fit_torus(np.nan_to_num(u, posinf=0, neginf=0), np.sort(x), length=length)
         assert length is not None
-        potential = None if values is None else torch.from_numpy(values[:n])
+        potential = None if values is None else torch.from_numpy(values[np.argsort(x)][:n])
         return Trajectories(
             torch.from_numpy(u[..., :n].copy()), torch.from_numpy(np.sort(t)), Grid(n, length), lam, potential
         )

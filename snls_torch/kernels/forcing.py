@@ -12,7 +12,7 @@ from .layout import FORCING, Space
 from .rows import get, put
 from .transforms import clear, to_grid, to_modes
 
-_philox, _counter, _fraction = (inline(f) for f in (philox.philox, philox.counter, philox.fraction))
+_philox, _counter, _fraction = inline(philox.philox), inline(philox.counter), inline(philox.fraction)
 
 
 class Arrays(NamedTuple):

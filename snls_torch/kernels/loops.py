@@ -40,6 +40,15 @@ def _claim(typing: Any, counter: Any) -> Any:
     return types.int64(counter), generate
 
 
+@inline
+def _next_sample(task: Task) -> int:
+    """A sample that no thread has taken and that has not failed, or -1 when none is left."""
+    sample = _claim(task.claimed)
+    while sample < len(task.current) and task.report[sample, FAILED_STEP] < math.inf:
+        sample = _claim(task.claimed)
+    return sample if sample < len(task.current) else -1
+
+
 @routine
 def _load(work: Any, u: Any) -> None:
     for point in range(len(u)):
@@ -97,12 +106,10 @@ def forward_loop(step: Any) -> Callable[..., None]:
         space = Space(rows_of(memory), rows_of(table), slots, shape, FIELDS, single_space(single, FIELDS))
         first_mark = _first_mark_from(task.marks, task.begin + 1)
         while True:
-            sample = _claim(task.claimed)
-            if sample >= len(task.current):
+            sample = _next_sample(task)
+            if sample < 0:
                 return
             report, mark = task.report[sample], first_mark
-            if report[FAILED_STEP] < math.inf:
-                continue
             _load(space.work, task.current[sample])
             for index in range(task.begin, task.end):
                 build_forcing(space, inputs, stream, buffers, sample, index)
@@ -151,12 +158,10 @@ def backward_loop(unstep: Any) -> Callable[..., None]:
         tangents = Space(rows_of(tangent_memory), space.table, slots, shape, PRODUCTS, space.single)
         first_mark = _first_mark_from(task.marks, task.end) - 1
         while True:
-            sample = _claim(task.claimed)
-            if sample >= len(task.current):
+            sample = _next_sample(task)
+            if sample < 0:
                 return
             report, mark = task.report[sample], first_mark
-            if report[FAILED_STEP] < math.inf:
-                continue
             _load(space.work, task.current[sample])
             _load(tangents.work, adjoint[sample])
             for index in range(task.end - 1, task.begin - 1, -1):

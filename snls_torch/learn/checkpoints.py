@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from ..io.containers import blame, load_tensors
+from ..io.containers import load_tensors
+from ..io.errors import blame
 from .fno import FNOSurrogate
 from .local_term import LocalTermSurrogate
 from .module import check_format

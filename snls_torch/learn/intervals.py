@@ -64,7 +64,8 @@ def spectrum_with_intervals(module: NoiseLearner, data: SnapshotData, phi: Tenso
         )
         return Matched(batch, observed, module.grid, squares, second_order.clamp(0.05, 1) * variance + known)
 
-    scores, floors, slopes, sums, used = [], [], 0, 0, 0
+    scores, floors, used = [], [], 0
+    slopes, sums = squares.new_zeros(count, count), squares.new_zeros(n, count)
     order, chunk = (
         np.random.default_rng(data.seed).permutation(data.count),
         max(8, min(256, 2 ** (18 if matched else 23) // n**2)),
@@ -85,7 +86,6 @@ def spectrum_with_intervals(module: NoiseLearner, data: SnapshotData, phi: Tenso
                 for shift in (0, *torch.diag(shifts))
             )
             slopes, used = slopes + (torch.stack(shifted) - base).T / shifts, used + size
-    assert isinstance(slopes, Tensor) and isinstance(sums, Tensor)  # noqa: PT018
     directions = _directions(module, squares)
     reduced = directions.T @ slopes @ directions * (data.count / used)
     scale = (reduced.diagonal().abs() + 1e-300).rsqrt()

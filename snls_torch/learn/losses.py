@@ -24,7 +24,10 @@ def whittle_loss(observed: Tensor, simulated: Tensor, floor: Tensor | float = 0.
 
 
 def energy_score(observed: Tensor, simulated: Tensor) -> Tensor:
-    """E|X - y| - E|X - X'| / 2 (Gneiting and Raftery): least in the mean when the law of X is that of y."""
+    """E|X - y| - E|X - X'| / 2 (Gneiting and Raftery): least in the mean when the law of X is that of y.
+
+    The norm is over the last axis. With a further axis before it, this is the mean of that many scores.
+    """
     count = simulated.shape[1]
     if count < 2:
         raise ValueError("The energy score needs at least 2 simulations.")

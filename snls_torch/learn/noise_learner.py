@@ -120,7 +120,9 @@ class NoiseLearner(Learner):
                 white = BrownianPath(self.seed ^ 1, first_sample=first)
                 errors = white.record(self.grid, 1, 1, simulated.shape[:2], moments=1, noise=ComplexNoise()).increments
                 simulated = simulated + self.floor**0.5 * errors[..., 0, :].to(simulated)
-            loss = energy_score(observed / scales, simulated / scales)
+            # A spectrum shows in each mode alone, and in two dimensions the score is far sharper than in 2n.
+            apart = (...,) if isinstance(self.noise, BasisNoise) else (..., None)
+            loss = energy_score((observed / scales)[apart], (simulated / scales)[apart])
         self.log("train/loss", loss, batch_size=len(observed), prog_bar=True)
         if self.hparams["learn_lam"]:
             self.log("equation/lam", self.equation.lam.detach(), batch_size=1)

@@ -9,7 +9,8 @@ import pytorch_lightning as pl
 from pytorch_lightning.callbacks import ModelCheckpoint, TQDMProgressBar
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from ..io.containers import blame, load_tensors
+from ..io.containers import load_tensors
+from ..io.errors import blame
 from ..runs.driver import exclusive
 from .callbacks import ConservationMonitor
 from .data import TransitionData

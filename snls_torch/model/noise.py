@@ -16,7 +16,7 @@ from .grid import Grid
 class Channels(NamedTuple):
     """The complex Brownian motions that a noise reads from a path."""
 
-    count: int
+    size: int
     two_sided: bool = False  # True: modes in FFT order, all complex. False: modes 0, 1, ..., with W_0 real.
 
 

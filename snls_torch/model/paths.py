@@ -91,7 +91,7 @@ class BrownianPath:
         Step `s` is made of the `ratio` fine steps from number `firsts[s]`.
         `tables` keeps a run's constants on the device.
         """
-        device, count = samples.device, channels.count
+        device, count = samples.device, channels.size
         modes = torch.arange(count, device=device)
         if channels.two_sided:
             modes = (modes + count // 2) % count - count // 2
@@ -136,12 +136,12 @@ class BrownianPath:
         channels = Channels(grid.n // 2 + 1) if noise is None else noise.channels(grid)
         first, ratio = self.place(t_start, dt)
         ids = torch.arange(math.prod(batch))
-        out = torch.empty(moments, len(ids), steps, channels.count, dtype=torch.complex128)
-        stride = max(1, DRAWS_AT_ONCE // max(1, len(ids) * moments * channels.count))
+        out = torch.empty(moments, len(ids), steps, channels.size, dtype=torch.complex128)
+        stride = max(1, DRAWS_AT_ONCE // max(1, len(ids) * moments * channels.size))
         for start in range(0, steps, stride):
             firsts = first + ratio * torch.arange(start, min(start + stride, steps))
             out[:, :, start : start + stride] = self.draw(ids, firsts, ratio, dt, moments, channels, {}).movedim(2, 0)
-        out = out.reshape(moments, *batch, steps, channels.count)
+        out = out.reshape(moments, *batch, steps, channels.size)
         areas = out[1].div_(AREA_TO_MOMENT) if moments > 1 else None
         return RecordedPath(out[0], dt, areas, higher=list(out[2:]), t_start=t_start)
 
@@ -203,9 +203,9 @@ class RecordedPath:
                 f"The recorded path covers t = {self.t_start:g} to {self.t_start + length * self.dt:g} ({length} "
                 f"steps), but the run needs {t_start:g} to {t_start + steps * dt:g}. Record more, or set its t_start."
             )
-        if count < channels.count or (count > channels.count and channels.two_sided):
+        if count < channels.size or (count > channels.size and channels.two_sided):
             raise ValueError(
-                f"The recorded path has {count} modes, but this noise on this grid needs {channels.count}. "
+                f"The recorded path has {count} modes, but this noise on this grid needs {channels.size}. "
                 "Record it with path.record(grid, ..., noise=equation.noise)."
             )
         if len(self._moments()) < moments:

@@ -33,7 +33,7 @@ class Recorder:
             **{"x": self.grid.n, "k": self.grid.n, "mode": self.grid.n // 2 + 1},
             **{
                 "function": len(self.constants.get("basis", ())),
-                "channel": noise.channels(self.grid).count if noise else 0,
+                "channel": noise.channels(self.grid).size if noise else 0,
             },
         }
         unit_mass = torch.full_like(self.grid.x, self.grid.length**-0.5)

@@ -26,8 +26,9 @@ def describe(run: Run) -> list[str]:
     settings, end = run.settings, run.series(slice(run.frames - 1, run.frames))
     drift = max(run.series(run.spread_frames(1000)).mass_drift.max(), end.mass_drift[0])
     energy = f"mean energy: {end.mean_energy[0]:.6g}" + (f" ± {end.energy_error[0]:.2g}" if run.samples > 1 else "")
+    backend = run.attributes["backend"]
     lines = [
-        f"{run.samples} x {run.steps} steps of {settings.scheme} at n = {run.grid.n}, {run.attributes['backend']} back end",
+        f"{run.samples} x {run.steps} steps of {settings.scheme} at n = {run.grid.n}, {backend} back end",
         f"relative mass drift: {drift:.2e}",
         f"relative energy drift: {end.energy_drift[0]:.2e}",
         energy + (f" (exact law of the mean: {end.energy_law[0]:.6g})" if np.isfinite(end.energy_law[0]) else ""),

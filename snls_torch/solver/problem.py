@@ -118,6 +118,6 @@ class Problem:
             inputs = inputs._replace(potential=self._flat(self._potential(like, begin, end), 3))
         if self.recorded:
             first = self.first_step + begin * self.ratio
-            window = self.recorded.window(first, end - begin, self.ratio, self.scheme.moments, self.channels.count)
+            window = self.recorded.window(first, end - begin, self.ratio, self.scheme.moments, self.channels.size)
             inputs = inputs._replace(recorded=self._flat(window.to(self.device, self.dtype), 3))
         return inputs

@@ -110,6 +110,8 @@ def _solve(
 class _Run:
     """Takes a problem through its schedule, leg by leg."""
 
+    engine: Engine
+
     def __init__(self, problem: Problem, schedule: Schedule, backend: str, gradient: str, on_failure: str) -> None:
         self.problem, self.schedule, self.backend, self.raises = problem, schedule, backend, on_failure == "raise"
         # Forward mode stores nothing, so there is nothing to gain over letting autograd see every iteration.
@@ -163,7 +165,7 @@ class _Run:
                 if self.raises:
                     raise_on_failure(problem, latest, leg.start, u)
                 lost = torch.from_numpy(latest[:, reports.FAILED_STEP, None] < np.array(leg.marks))
-                states[lost.to(states.device)] = complex(math.nan, math.nan)
+                states[lost.to(states.device)] = states.new_tensor(complex(math.nan, math.nan))
                 latest[:, reports.FAILED_STEP] += leg.start
             report = latest if report is None else reports.merged(report, latest)
             wanted = [0] * (leg.start == 0) + schedule.saves_within(leg.start, step)

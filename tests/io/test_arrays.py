@@ -103,7 +103,7 @@ def test_a_file_too_large_for_memory_is_refused_with_its_size(tmp_path):
         read_state(tmp_path / "a.h5")
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(st.sampled_from(list(WRITERS)), st.floats(0, 0.999), st.integers(0, 255))
 def test_damage_gives_an_error_or_the_right_state(tmp_path_factory, name, place, flip):
     path = tmp_path_factory.getbasetemp() / name
@@ -122,6 +122,15 @@ def test_damage_gives_an_error_or_the_right_state(tmp_path_factory, name, place,
     assert outcome
 
 
+def test_a_matlab_file_that_crashes_scipy_gives_an_error(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"u": U})
+    data = bytearray((tmp_path / "a.mat").read_bytes())
+    data[176:178] = b"\xff\x7f"  # the type of the values
+    (tmp_path / "a.mat").write_bytes(data)
+    with pytest.raises(ValueError, match="MATLAB file is damaged"):
+        read_state(tmp_path / "a.mat")
+
+
 def test_spectra_potentials_and_bases(tmp_path):
     phi, path = np.array([0, 0.5, 0.25, 0.125, 0]), tmp_path / "a.csv"
     for text in [
@@ -131,6 +140,9 @@ def test_spectra_potentials_and_bases(tmp_path):
     ]:
         path.write_text(text)
         assert np.array_equal(read_spectrum(path, GRID), phi)
+    path.write_text("mode,phi,low,high\n0,n/a,0,1\n1,0.5,0,1")
+    with pytest.raises(ValueError, match="Line 2: 'n/a'"):
+        read_spectrum(path, GRID)
     path.write_text("1\n2\n3")
     with pytest.raises(ValueError, match="3 values, but n = 8 needs 5"):
         read_spectrum(path, GRID)

@@ -77,6 +77,7 @@ def test_any_state_in_any_dialect(
         rows("({},{})", U.real, U.imag),
         rows("{:.16E} {:.16E}", U.real, U.imag).replace("E", "D"),
         "sep=;\nResults;;\n;;\nIm(u);x [m];Re(u)\n" + rows("{};{};{}", U.imag, X, U.real).replace(".", ",") + ";;\n",
+        "Trial 2\nx,im,re,note\nm,V/m,V/m,\n" + rows("{},{},{},{}", X, U.imag, U.real, ["", "checked"] * 4),
         ",x,re,im\n" + rows("{},{},{},{}", range(8), X, U.real, U.imag),
         ",0,1\n" + rows("{},{},{}", range(8), U.real, U.imag),
         "# x abs phase\n" + rows("{} {} {}", X, abs(U), np.angle(U)),
@@ -106,6 +107,8 @@ CLEAN = rows("{},{},{}", X, U.real, U.imag).splitlines()
     ("lines", "cause"),
     [
         ([], "no numbers"),
+        (["0.0,(0.4),1.0", *CLEAN[1:]], "Line 1: '.0.4.' is not"),
+        (["x,re,im", *(line.rpartition(",")[0] + "," for line in CLEAN)], "only 2 of these columns"),
         (CLEAN[:3], "at least 4"),
         ([*CLEAN[:4], "3.14,oops,1", *CLEAN[5:]], "Line 5: 'oops' is not a number"),
         (["0.0,0.4x,1.0", *CLEAN[1:]], "Line 1: '0.4x'"),
