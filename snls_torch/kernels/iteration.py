@@ -12,6 +12,7 @@ from .vectors import abs2, dot, reciprocal, times_i, total, unknown
 
 Outcome = tuple[int, float]  # iterations and residual
 ROUNDING = 3e-8  # the relative error that an iteration in single precision can leave
+LOOSE = 1e-7  # a tolerance that single precision can meet
 LEAST_RATE = 5e-5  # a step that contracts faster takes two iterations, and needs both in full precision
 
 
@@ -34,22 +35,24 @@ def fixed_point(prepare: Any, update: Any, rounded: Any = None, on_grid: bool = 
 
     @inline
     def early_iterations(space: Space, single: Any, strength: float, size: float) -> tuple[int, float]:
+        """Returns their number and the last change. A loose tolerance needs no others."""
         if single is None:
-            return 0, 0.0
-        power = size / space.shape.n if on_grid else size
-        rate = abs(strength) * power  # about the rate of contraction
-        if not (single.shape.blocks and 1e-6 < power < 1e6 and rate > LEAST_RATE and space.shape.tol < ROUNDING**1.5):
-            return 0, 0.0
-        iterations, change = 0, 0.0
-        while iterations < space.shape.limit // 2 and (iterations == 0 or ROUNDING < rate * change < 1):
+            return 0, math.inf
+        tol, power = space.shape.tol, size / space.shape.n if on_grid else size
+        rate, loose = abs(strength) * power, tol >= LOOSE  # about the rate of contraction
+        iterations, change = 0, math.inf
+        wanted = single.shape.blocks > 0 and 1e-6 < power < 1e6 and (loose or rate > LEAST_RATE)
+        while wanted and iterations < space.shape.limit // 2:
             rounded(space, single)
             iterations, change = iterations + 1, math.sqrt(sweep(space, strength) / size)
+            wanted = tol < change < 1 if loose else ROUNDING < rate * change < 1
         return iterations, change
 
     @routine
     def solve(space: Space, strength: float) -> Outcome:
-        size, residual = max(squared_norm(space, STAGE), 1e-300), math.inf
-        iterations, previous = early_iterations(space, space.single, strength, size)
+        size = max(squared_norm(space, STAGE), 1e-300)
+        iterations, change = early_iterations(space, space.single, strength, size)
+        residual, previous = change if space.shape.tol >= LOOSE else math.inf, change if iterations else 0.0
         while iterations < space.shape.limit and residual > space.shape.tol:
             prepare(space)
             change = math.sqrt(sweep(space, strength) / size)

@@ -1,7 +1,7 @@
 """Early iterations in single precision, where a register holds twice the lanes.
 
 Only the cubic integral is rounded. An iteration whose own error is larger than that rounding loses nothing by it,
-and the last iteration is always in double precision.
+and unless the tolerance is above it, the last iteration is in double precision.
 """
 
 from typing import Any

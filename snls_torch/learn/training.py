@@ -20,8 +20,8 @@ CHECKPOINT, CHECKPOINT_EVERY = "model.ckpt", 50
 
 
 def require_unused(folder: Path, resume: bool) -> None:
-    if not resume and (folder / CHECKPOINT).exists():
-        raise ValueError(f"{folder} already holds a trained model. Add --resume to go on, or choose another --out.")
+    if not resume and any((folder / name).exists() for name in (CHECKPOINT, "spectrum.csv")):
+        raise ValueError(f"{folder} already holds a result. Add --resume to go on, or choose another --out.")
 
 
 def _require_same(module: Learner, path: Path) -> None:

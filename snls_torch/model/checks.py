@@ -51,6 +51,11 @@ def plain(tensor: Tensor) -> Tensor:
     return torch.func.debug_unwrap(tensor)
 
 
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """The values of a CPU tensor. Forcing takes four more calls, which show in the cost of a short solve."""
+    return tensor.numpy(force=tensor.requires_grad or tensor.is_conj() or tensor.is_neg())
+
+
 def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
@@ -66,7 +71,7 @@ def require_finite(tensor: Tensor, name: str) -> None:
     values = plain(tensor)
     if values is tensor and tensor.is_cpu and not torch._C._are_functorch_transforms_active():
         # NumPy dispatches faster than torch, and leaves no threads spinning beside those of the kernels.
-        finite = np.count_nonzero(np.isfinite(tensor.numpy(force=True))) == tensor.numel()
+        finite = np.count_nonzero(np.isfinite(to_numpy(tensor))) == tensor.numel()
     else:
         finite = values.isfinite().all()
     if not finite:

@@ -11,6 +11,7 @@ from ..kernels.forcing import Arrays, Stream
 from ..kernels.launch import STEPS, launcher
 from ..kernels.tables import row_size
 from ..model import philox
+from ..model.checks import to_numpy
 from ..model.noise import BasisNoise, RealNoise
 from ..model.paths import BrownianPath
 from . import report as reports
@@ -34,7 +35,7 @@ def obstacle(problem: Problem) -> str | None:
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True))
+    return np.ascontiguousarray(to_numpy(tensor))
 
 
 @functools.cache
@@ -70,7 +71,7 @@ class FusedEngine(Engine):
         return np.array(leg.marks), self._arrays(inputs), self._stream(leg), report, torch.get_num_threads()
 
     def advance(self, leg: Leg, u: Tensor, inputs: Inputs) -> tuple[Tensor, np.ndarray]:
-        first, report = u.numpy(force=True), reports.blank(self.problem.batch)
+        first, report = to_numpy(u), reports.blank(self.problem.batch)
         states = np.empty((len(first), len(leg.marks), first.shape[1]), first.dtype)
         states[:, 0] = first
         self.launcher.advance(states, *self._common(leg, inputs, report), self.stop_on_failure)

@@ -30,6 +30,19 @@ def test_single_precision_follows_double(name, n):
         assert gap(single.final, double) < 5e-5
 
 
+@pytest.mark.parametrize("scheme", [snls.ResonanceMidpoint, snls.AveragedResonance])
+@pytest.mark.parametrize("tol", [1e-5, 1e-7, 1e-9, 1e-11])
+@pytest.mark.parametrize(
+    ("length", "dt", "scale"), [(6, 1e-2, 1), (6, 1e-6, 1), (200, 1e-2, 1), (6, 1e-3, 1e12), (6, 1e-3, 1e-12)]
+)
+def test_iterations_in_single_precision_keep_the_tolerance(scheme, tol, length, dt, scale):
+    equation, u = setting(128, length=length, lam=scale**-2.0, noise=None)
+    exact, found = (
+        snls.solve(equation, scale * u, dt, dt, scheme(t), backend=b) for t, b in ((1e-14, "torch"), (tol, "fused"))
+    )
+    assert rms(found.final - exact.final) < 2 * tol * scale  # the step doubles the error of its stage
+
+
 def test_a_sample_does_not_depend_on_its_batch_mates(backend):
     equation, u = setting(24, 5)
     u = u * torch.tensor([0.1, 2, 1, 3, 0.5])[:, None]
