@@ -21,7 +21,6 @@ from .loops import FAILED_STEP, Task, backward_loop, forward_loop
 from .rows import allocate
 from .splitting import splitting
 from .threads import run_together
-from .vectors import lanes
 
 STEPS: dict[type, tuple[Any, Any]] = {
     ResonanceMidpoint: (midpoint.step, midpoint.unstep),
@@ -49,7 +48,7 @@ class Launcher:
         self.scheme, self.dtype, self.tables = scheme, dtype, tables.build(scheme, grid, dt, dtype)
         self.width = self.tables.rows.shape[-1]
         self.shape = Shape(grid.n, self.tables.size // self.width, dt, tol, limit, *self.tables[-3:])
-        mixed = isinstance(scheme, ResonanceMidpoint | AveragedResonance) and lanes(32) == 2 * self.width
+        mixed = isinstance(scheme, ResonanceMidpoint | AveragedResonance) and dtype is np.float64
         self.single = tables.build(scheme, grid, dt, np.float32) if mixed else None
         self._kept = threading.local()
 

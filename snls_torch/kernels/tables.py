@@ -14,7 +14,7 @@ from ..schemes.crank_nicolson import CrankNicolson
 from ..schemes.midpoint import ResonanceMidpoint
 from ..schemes.splitting import Splitting, flows_between
 from . import layout
-from .fft import mode_order, twiddles
+from .fft import mode_order, tile_blocks, twiddles
 from .rows import allocate, fill
 from .vectors import lanes
 
@@ -29,7 +29,8 @@ class Tables(NamedTuple):
 
 
 def row_size(n: int, dtype: Any) -> int:
-    return max(1 << (n - 1).bit_length(), lanes(8 * np.dtype(dtype).itemsize) ** 2)
+    width = lanes(8 * np.dtype(dtype).itemsize)
+    return max(1 << (n - 1).bit_length(), width * tile_blocks(width))
 
 
 def _bluestein(n: int, size: int, width: int) -> dict[int, np.ndarray]:

@@ -22,11 +22,11 @@ from .algebra import Complex, Dual, Real, linear
 
 @functools.cache
 def lanes(bits: int) -> int:
-    """How many floats of this size a vector holds. SNLS_LANES (4 or 8) overrides it, to test other CPUs' code."""
-    if (chosen := os.environ.get("SNLS_LANES")) in ("4", "8"):
-        return int(chosen)
+    """How many floats of this size a vector holds. SNLS_VECTOR_BITS (256 or 512) selects another CPU's code."""
+    if (chosen := os.environ.get("SNLS_VECTOR_BITS")) in ("256", "512"):
+        return int(chosen) // bits
     features = cpu_target.target_context.codegen().magic_tuple()[2]
-    return 8 if bits == 32 or "+avx512f" in features else 4
+    return (512 if "+avx512f" in features else 256) // bits
 
 
 class Vector(types.Type):

@@ -13,7 +13,7 @@ from tests.support import gap, python, setting
 
 AGREE = """
 import torch, snls_torch as snls
-for n in (20, 512):
+for n in (20, 64, 512):
     grid = snls.Grid(n)
     equation, u = snls.SNLS(grid, noise=snls.RealNoise()), snls.initial.rough(grid, samples=2)
     fused, plain = (snls.solve(equation, u, 0.02, 0.01, backend=b).final for b in ("fused", "torch"))
@@ -32,7 +32,7 @@ class Runs(Dataset):
         return 2
 
 
-@pytest.mark.parametrize("target", [{"NUMBA_CPU_NAME": "generic"}, {"SNLS_LANES": "8"}])
+@pytest.mark.parametrize("target", [{"NUMBA_CPU_NAME": "generic"}, {"SNLS_VECTOR_BITS": "512"}])
 def test_other_cpus_are_correct_and_compile_once(target, tmp_path):
     environment = {**os.environ, **target, "NUMBA_CACHE_DIR": str(tmp_path)}
     assert "compiling" in python("-c", AGREE, env=environment).stderr
