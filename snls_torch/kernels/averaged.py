@@ -5,7 +5,6 @@ from typing import Any
 from .compile import inline, routine
 from .iteration import Outcome, cayley, differentiated, fixed_point, overlap, reflect, worse
 from .layout import FLOWS, FORCING, MODES, RESULT, STAGE, STATE, Space
-from .precision import on_modes
 from .resonance import averaged_integral
 from .rotation import half_rotation, undo_half_rotation
 from .splitting import kick, unkick
@@ -20,11 +19,11 @@ def _update(space: Space, strength: float, j: int) -> Any:
     return space.work[STATE, j] - 0.5 * strength * times_i(space.work[RESULT, j])
 
 
-_iterate = fixed_point(averaged_integral, _update, on_modes(averaged_integral), on_grid=False)
+_solve, _solve_tangent = fixed_point(averaged_integral, _update, on_grid=False)
 
 
 @inline
-def _solve_stage(space: Space, strength: float) -> Outcome:
+def _guess(space: Space, strength: float) -> None:
     work = space.work
     for j in range(space.shape.blocks):
         work[MODES, j] = work[STATE, j]
@@ -32,7 +31,6 @@ def _solve_stage(space: Space, strength: float) -> Outcome:
     for j in range(space.shape.blocks):
         work[STAGE, j] = cayley(work[MODES, j], strength * abs2(work[MODES, j]))
     to_modes(space, STAGE, STAGE)
-    return _iterate(space, strength)
 
 
 @routine
@@ -53,7 +51,8 @@ def step(space: Space, strength: float) -> Outcome:
     kick(space, 0.5, -0.5, 0.0)
     _from_node(space, EARLY)
     half_rotation(space, strength)
-    outcome = _solve_stage(space, strength)
+    _guess(space, strength)
+    outcome = _solve(space, strength)
     reflect(space)
     half_rotation(space, strength)
     _to_node(space, LATE)
@@ -72,8 +71,10 @@ def unstep(space: Space, tangents: Space, strength: float) -> tuple[Outcome, flo
     for part in both:
         _from_node(part, LATE)
     gradient = undo_half_rotation(space, tangents, strength)
-    outcome = _solve_stage(space, -strength)
-    outcome = worse(outcome, _solve_stage(differentiated(space, tangents), -strength))
+    dual = differentiated(space, tangents)
+    _guess(space, -strength)
+    _guess(dual, -strength)
+    outcome = worse(_solve(space, -strength), _solve_tangent(space, dual, -strength))
     gradient += overlap(tangents, STAGE, space, RESULT)
     for part in both:
         reflect(part)

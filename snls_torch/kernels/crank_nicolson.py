@@ -46,7 +46,7 @@ def _update(space: Space, strength: float, j: int) -> Any:
     return table[SOLVED, j] * (work[STATE, j] - 0.5 * times_i(forcing)) + table[ITERATED, j] * work[STAGE, j]
 
 
-_iterate = fixed_point(_prepare, _update)
+_iterate, _ = fixed_point(_prepare, _update)
 
 
 @routine

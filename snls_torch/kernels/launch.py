@@ -64,7 +64,8 @@ class Launcher:
             return None
         rows, slots, size, *_ = self.single
         blocks = self.shape.blocks // 2 if size == self.tables.size else 0  # a small grid would gain nothing
-        return rows, slots, allocate(WORK_ROWS, size, np.float32), self.shape._replace(blocks=blocks)
+        work, tangents = (allocate(WORK_ROWS, size, np.float32) for _ in range(2))
+        return rows, slots, work, tangents, self.shape._replace(blocks=blocks)
 
     def _room(self, inputs: Arrays) -> tuple[Any, ...]:
         """The tables and this thread's scratch memory, which a small grid keeps for its next call."""

@@ -18,6 +18,7 @@ FIELDS = 7  # 6: three fields on the padded grid
 SQUARES = 13  # 4
 PRODUCTS = 17  # 6. A forward run needs no tangents, so it writes these over FIELDS instead.
 SCRATCH = 23  # 2
+CHANGE = SCRATCH  # of STAGE, from one iteration to the next
 WORK_ROWS = 25
 
 # Rows of the constant tables.
@@ -60,4 +61,11 @@ class Space(NamedTuple):
     slots: Any  # slots[n//2 + m] is the position of mode m in a transformed row
     shape: Shape
     products: int  # PRODUCTS or FIELDS
-    single: Any  # a Space in single precision for the early iterations, or None
+    single: Any  # a Single, or None
+
+
+class Single(NamedTuple):
+    """A workspace in single precision, for most iterations of a run in double."""
+
+    space: Any  # a Space with the same kind of rows as the one it serves
+    dual: Any  # the same with tangents

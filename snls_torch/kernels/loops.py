@@ -11,7 +11,7 @@ from .compile import inline, routine
 from .forcing import Arrays, Buffers, Stream, build_forcing, own, pull_back_forcing
 from .iteration import Outcome
 from .layout import FIELDS, PRODUCTS, STATE, Shape, Space
-from .precision import single_space
+from .precision import single_spaces
 from .rows import get, put, rows_of
 from .transforms import squared_norm
 
@@ -103,7 +103,7 @@ def forward_loop(step: Any) -> Callable[..., None]:
         single: Any,
         buffers: Buffers,
     ) -> None:
-        space = Space(rows_of(memory), rows_of(table), slots, shape, FIELDS, single_space(single, FIELDS))
+        space = Space(rows_of(memory), rows_of(table), slots, shape, FIELDS, single_spaces(single))
         first_mark = _first_mark_from(task.marks, task.begin + 1)
         while True:
             sample = _next_sample(task)
@@ -154,7 +154,7 @@ def backward_loop(unstep: Any) -> Callable[..., None]:
         grads: Arrays,
     ) -> None:
         """`adjoint` is to i times the cotangent what `task.current` is to the state."""
-        space = Space(rows_of(memory), rows_of(table), slots, shape, PRODUCTS, single_space(single, FIELDS))
+        space = Space(rows_of(memory), rows_of(table), slots, shape, PRODUCTS, single_spaces(single))
         tangents = Space(rows_of(tangent_memory), space.table, slots, shape, PRODUCTS, space.single)
         first_mark = _first_mark_from(task.marks, task.end) - 1
         while True:

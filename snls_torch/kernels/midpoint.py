@@ -10,7 +10,6 @@ from typing import Any
 from .compile import inline, routine
 from .iteration import Outcome, cayley, differentiated, fixed_point, overlap, reflect, worse
 from .layout import FLOWS, FORCING, RESOLVENT, RESULT, STAGE, STATE, Space
-from .precision import on_values
 from .resonance import midpoint_integral
 from .transforms import clear, flow
 from .vectors import abs2, dot, make_complex, reciprocal, times_i
@@ -22,7 +21,7 @@ def _update(space: Space, strength: float, j: int) -> Any:
     return work[RESOLVENT, j] * (work[STATE, j] - 0.5 * strength * times_i(work[RESULT, j]))
 
 
-_iterate = fixed_point(midpoint_integral, _update, on_values(midpoint_integral))
+_solve, _solve_tangent = fixed_point(midpoint_integral, _update)
 
 
 @inline
@@ -34,18 +33,18 @@ def _set_resolvent(space: Space, sign: float) -> None:
 
 
 @inline
-def _solve_stage(space: Space, strength: float, sign: float) -> Outcome:
+def _guess(space: Space, strength: float, sign: float) -> None:
     work = space.work
     for j in range(space.shape.blocks):
         u = work[STATE, j]
         work[STAGE, j] = cayley(u, sign * (work[FORCING, j].real + strength * abs2(u)))
-    return _iterate(space, sign * strength)
 
 
 @routine
 def step(space: Space, strength: float) -> Outcome:
     _set_resolvent(space, 1.0)
-    outcome = _solve_stage(space, strength, 1.0)
+    _guess(space, strength, 1.0)
+    outcome = _solve(space, strength)
     reflect(space)
     flow(space, STATE, FLOWS, 1.0)
     return outcome
@@ -57,8 +56,10 @@ def unstep(space: Space, tangents: Space, strength: float) -> tuple[Outcome, flo
     flow(tangents, STATE, FLOWS, -1.0)
     _set_resolvent(space, -1.0)
     clear(tangents.work, FORCING, 0, space.shape.blocks)
-    outcome = _solve_stage(space, strength, -1.0)
-    outcome = worse(outcome, _solve_stage(differentiated(space, tangents), strength, -1.0))
+    dual = differentiated(space, tangents)
+    _guess(space, strength, -1.0)
+    _guess(dual, strength, -1.0)
+    outcome = worse(_solve(space, -strength), _solve_tangent(space, dual, -strength))
     for j in range(space.shape.blocks):
         gradient = dot(tangents.work[STAGE, j], space.work[STAGE, j])
         tangents.work[FORCING, j] = make_complex(gradient, 0.0)

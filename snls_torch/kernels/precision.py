@@ -1,8 +1,4 @@
-"""Early iterations in single precision, where a register holds twice the lanes.
-
-Only the cubic integral is rounded. An iteration whose own error is larger than that rounding loses nothing by it,
-and unless the tolerance is above it, the last iteration is in double precision.
-"""
+"""The cubic integral in single precision, where a register holds twice the lanes. `iteration` says when."""
 
 from typing import Any
 
@@ -12,8 +8,8 @@ from numba.extending import intrinsic
 
 from .algebra import Complex, Real
 from .compile import inline, routine
-from .layout import RESULT, STAGE, Space
-from .rows import get, put, rows_of
+from .layout import PRODUCTS, RESULT, STAGE, Single, Space
+from .rows import get, put, rows_of, with_tangents, written
 from .vectors import Vector, pack, register_type, unpack
 
 
@@ -48,38 +44,39 @@ _low_half, _high_half = _widen(0), _widen(1)
 
 
 @inline
-def single_space(arrays: Any, products: int) -> Any:
-    """The workspace in single precision, for a run that has one."""
+def single_spaces(arrays: Any) -> Any:
+    """The workspace in single precision, plain and dual, for a run that has one."""
     if arrays is None:
         return None
-    table, slots, memory, shape = arrays
-    return Space(rows_of(memory), rows_of(table), slots, shape, products, None)
+    table, slots, memory, tangent_memory, shape = arrays
+    work, tangents = rows_of(memory), rows_of(tangent_memory)
+    return Single(
+        Space(work, rows_of(table), slots, shape, PRODUCTS, None),
+        Space(with_tangents(work, tangents), rows_of(table), slots, shape, PRODUCTS, None),
+    )
 
 
-def on_values(integral: Any) -> Any:
-    """`integral` in single precision, for a stage that holds values on the grid."""
-
-    @routine
-    def rounded(space: Space, single: Space) -> None:
-        for j in range(single.shape.blocks):
-            single.work[STAGE, j] = _narrow(space.work[STAGE, 2 * j], space.work[STAGE, 2 * j + 1])
-        integral(single)
-        for j in range(single.shape.blocks):
-            result = single.work[RESULT, j]
-            space.work[RESULT, 2 * j], space.work[RESULT, 2 * j + 1] = _low_half(result), _high_half(result)
-
-    return rounded
-
-
-def on_modes(integral: Any) -> Any:
-    """The same for a stage that holds modes, whose order depends on the lanes."""
+def in_single(integral: Any, on_grid: bool) -> Any:
+    """Modes are copied one by one, because their order depends on the lanes."""
 
     @routine
-    def rounded(space: Space, single: Space) -> None:
-        for mode in range(space.shape.n):
-            put(single.work, STAGE, single.slots[mode], get(space.work, STAGE, space.slots[mode]))
+    def rounded(space: Space, single: Space, source: int, scale: float, kept: float) -> None:
+        """RESULT = kept RESULT + integral(scale source) / scale."""
+        wide, narrow, inverse = written(space.work), written(single.work), 1 / scale
+        if on_grid:
+            for j in range(single.shape.blocks):
+                narrow[STAGE, j] = _narrow(scale * wide[source, 2 * j], scale * wide[source, 2 * j + 1])
+        else:
+            for mode in range(space.shape.n):
+                put(narrow, STAGE, single.slots[mode], get(wide, source, space.slots[mode]) * scale)
         integral(single)
-        for mode in range(space.shape.n):
-            put(space.work, RESULT, space.slots[mode], get(single.work, RESULT, single.slots[mode]))
+        if on_grid:
+            for j in range(single.shape.blocks):
+                wide[RESULT, 2 * j] = kept * wide[RESULT, 2 * j] + inverse * _low_half(narrow[RESULT, j])
+                wide[RESULT, 2 * j + 1] = kept * wide[RESULT, 2 * j + 1] + inverse * _high_half(narrow[RESULT, j])
+        else:
+            for mode in range(space.shape.n):
+                old, new = get(wide, RESULT, space.slots[mode]), get(narrow, RESULT, single.slots[mode])
+                put(wide, RESULT, space.slots[mode], kept * old + inverse * new)
 
     return rounded

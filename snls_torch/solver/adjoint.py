@@ -1,5 +1,6 @@
 """The exact gradient of a leg, from the states at its marks alone."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -94,9 +95,9 @@ class PullBack(torch.autograd.Function):
     ) -> tuple[Any, ...]:
         # The pass is linear in each sample's cotangent. Scaling that to 1 keeps the residuals from underflowing,
         # and lets an infinite one, from a mixed-precision loss scaler, come out as NaN and not as an error.
-        scale = torch.view_as_real(cotangents.resolve_conj()).abs().flatten(1).amax(1)
+        scale = torch.linalg.vector_norm(torch.view_as_real(cotangents.resolve_conj()), math.inf, dim=(1, 2, 3))
         scale = torch.where(scale == 0, 1, scale)
-        unit = torch.where(scale.isfinite()[:, None, None], cotangents / scale[:, None, None], 0)
+        unit = (cotangents / scale[:, None, None]).masked_fill_(~scale.isfinite()[:, None, None], 0)
         with own_precision(states.device):
             g, grads, _ = pull_back(call.engine, call.leg, states, unit, Inputs(*inputs), wanted)
         return tuple(
