@@ -13,6 +13,7 @@ from ..common import SCHEMES, Row, best_time, distance, rms
 from .workload import Workload
 
 TARGET, T_END, FINEST, PILOT = 1e-4, 0.25, 15, 16
+OURS = SCHEMES | {"averaged, tol 1e-5": snls.AveragedResonance(tol=1e-5)}
 
 
 def time_to_error() -> list[Row]:
@@ -29,9 +30,9 @@ def time_to_error() -> list[Row]:
     def prepared(name: str, dt: float, count: int) -> tuple[Callable[[], Any], Callable[[], Any]]:
         """The run on the common path, and the run to time."""
         u0, increments = work.u0[:count], record.increments[:count]
-        if name in SCHEMES:
+        if name in OURS:
             path = snls.RecordedPath(increments, record.dt, None if record.areas is None else record.areas[:count])
-            solve = functools.partial(snls.solve, work.equation, u0, T_END, dt, SCHEMES[name])
+            solve = functools.partial(snls.solve, work.equation, u0, T_END, dt, OURS[name])
             return lambda: solve(path).final, solve
         w = work.fields(increments.unflatten(1, (round(T_END / dt), -1)).sum(2))
         if name.startswith("torchsde"):
@@ -49,7 +50,9 @@ def time_to_error() -> list[Row]:
                 return {"method": name, "space": space, "dt": f"2^-{power}", "error": error, "seconds": seconds}
         raise RuntimeError(f"{name} did not reach the target.")
 
-    methods = dict.fromkeys(("averaged", "midpoint", "torchsde heun", "torchsde midpoint"), "Galerkin")
+    methods = dict.fromkeys(
+        ("averaged, tol 1e-5", "averaged", "midpoint", "torchsde heun", "torchsde midpoint"), "Galerkin"
+    )
     methods |= dict.fromkeys(("Gauss splitting", "Strang", "Strang under jax.jit"), "collocation")
     rows = [row(*method) for method in methods.items()]
     peer = min(row["seconds"] for row in rows if row["method"].startswith("torchsde"))

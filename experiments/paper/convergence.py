@@ -1,7 +1,5 @@
 """Pathwise and strong convergence at n = 64."""
 
-from typing import Any
-
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -13,33 +11,34 @@ from ..common import Row, colour, column, distance, groups, panels, rms, standar
 from . import published
 from .setting import THETA, problem
 
-T_END, WINDOWS = 0.25, 25
+T_END = 0.25
 # Errors of the iteration stay a hundred times below those of the steps. The midpoint rule's iteration contracts at
 # the rate dt, so it ends that far below its tolerance; that of Crank-Nicolson only at the rate sqrt(dt).
 SCHEMES = {"midpoint": snls.ResonanceMidpoint(tol=1e-7), "Crank-Nicolson": snls.CrankNicolson(tol=1e-10)}
 
 
-def _errors(data: str, count: int, paths: int, steps: tuple[float, ...], fine: float) -> dict[tuple, Tensor]:
-    """For each scheme and step, the errors (data, paths) at the end. The paths are recorded a window at a time."""
-    equation, u0 = problem(64, data, count)
-    path, start = snls.BrownianPath(resolution=fine), u0[:, None].expand(-1, paths, -1)
-    reference, states = start, {(name, dt): start for name in SCHEMES for dt in steps}
-    for window in tqdm(range(WINDOWS), data, leave=False, disable=None):
-        begin, end = T_END * window / WINDOWS, T_END * (window + 1) / WINDOWS
+def _errors(count: int, paths: int, steps: tuple[float, ...], fine: float) -> dict[tuple, Tensor]:
+    """For each scheme and step, the errors (kinds of data, data, paths). Each path is drawn once, for all data."""
+    equations, states = zip(*[problem(64, data, count) for data in THETA], strict=True)
+    equation, u0 = equations[0], torch.stack(states)
 
-        def advance(u: Tensor, dt: float, name: str, path: Any, begin: float = begin, end: float = end) -> Tensor:
-            return torch.stack([snls.solve(equation, row, end, dt, SCHEMES[name], path, begin).final for row in u])
+    def final(name: str, dt: float, increments: Tensor) -> Tensor:
+        return snls.solve(equation, u0, T_END, dt, SCHEMES[name], snls.RecordedPath(increments, dt)).final
 
-        reference = advance(reference, fine, "midpoint", path)
-        finest = path.record(equation.grid, end, steps[-1], paths, t_start=begin, moments=1).increments
-        for name, dt in states:
-            increments = finest.unflatten(1, (-1, round(dt / steps[-1]))).sum(2)
-            states[name, dt] = advance(states[name, dt], dt, name, snls.RecordedPath(increments, dt, t_start=begin))
-    return {key: distance(u, reference) for key, u in states.items()}
+    errors: dict[tuple, list[Tensor]] = {(name, dt): [] for name in SCHEMES for dt in steps}
+    for sample in tqdm(range(paths), unit="path", leave=False, disable=None):
+        increments = snls.BrownianPath(first_sample=sample).record(equation.grid, T_END, fine, moments=1).increments
+        reference = final("midpoint", fine, increments)
+        for dt in steps:
+            summed = increments.unflatten(0, (-1, round(dt / fine))).sum(1)
+            for name in SCHEMES:
+                errors[name, dt].append(distance(final(name, dt, summed), reference))
+    return {key: torch.stack(found, -1) for key, found in errors.items()}
 
 
 def _table(kind: str, count: int, paths: int, quick: bool) -> list[Row]:
     steps, fine = (published.STEPS[:4], 5e-6) if quick else (published.STEPS, 1e-6)
+    found = _errors(count, paths, steps, fine)
     return [
         {
             "data": data,
@@ -49,8 +48,8 @@ def _table(kind: str, count: int, paths: int, quick: bool) -> list[Row]:
             "sampling_error": standard_error(errors**2) / (2 * rms(errors)),
             "published": published.CONVERGENCE[kind, data, name][steps.index(dt)],
         }
-        for data in THETA
-        for (name, dt), errors in _errors(data, count, paths, steps, fine).items()
+        for index, data in enumerate(THETA)
+        for (name, dt), errors in ((key, table[index]) for key, table in found.items())
     ]
 
 
