@@ -14,11 +14,14 @@ from ..common import SCHEMES, Row, best_time
 from .workload import USUAL, Workload, require_agreement
 
 
-def _peak_rate() -> float:
-    """Floating-point operations in a second, of a large matrix product on all cores."""
-    matrix = np.ones((3000, 3000))
-    other = matrix.copy()
-    return 2 * 3000**3 / best_time(lambda: matrix @ other)
+@functools.cache
+def _peak_rate(threads: int) -> float:
+    """Floating-point operations in a second, of a large matrix product in double precision."""
+    from threadpoolctl import threadpool_limits
+
+    matrix, other = np.ones((3000, 3000)), np.ones((3000, 3000))
+    with threadpool_limits(threads, "blas"):
+        return 2 * 3000**3 / best_time(lambda: matrix @ other)
 
 
 def forward() -> list[Row]:
@@ -35,6 +38,7 @@ def forward() -> list[Row]:
         jit = work.microseconds(lambda: compiled(*arrays).block_until_ready(), 3)
         transforms = 20 * float(solution.stats.iterations.double().mean()) / work.steps + 3
         rate = transforms * 5 * work.n * math.log2(work.n) / (1e-6 * ours)
+        peak = _peak_rate(min(work.batch, torch.get_num_threads()))
         return {
             "n x batch": work.name,
             "ours": ours,
@@ -42,11 +46,10 @@ def forward() -> list[Row]:
             "eager": work.microseconds(lambda: peers.eager_midpoint(work.u0, w, work.dt), 1),
             "jax.jit": jit,
             "times faster than jax.jit": jit / ours,
-            "% of peak": 100 * rate / (peak * min(1, work.batch / torch.get_num_threads())),
+            "peak GFLOP/s": peak / 1e9,
+            "% of peak": 100 * rate / peak,
         }
 
-    peak = _peak_rate()
-    print(f"peak: {peak / 1e9:.0f} GFLOP/s on {torch.get_num_threads()} threads")
     return [row(Workload(*size)) for size in USUAL]
 
 
