@@ -1,8 +1,9 @@
 """Tables, pictures and clocks."""
 
 import csv
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -74,12 +75,15 @@ def standard_error(values: Tensor) -> float:
     return sum(float(mean.var()) / len(mean) for mean in means if len(mean) > 1) ** 0.5
 
 
-def best_time(run: Callable[[], object], repeats: int = 3) -> float:
-    """Seconds for the fastest of some runs, after one to warm up."""
-    run()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        run()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def best_times(runs: Mapping[Any, Callable[[], object]], rounds: int = 8, turn: float = 0.25) -> dict[Any, float]:
+    """Seconds for the fastest call of each run.
+
+    The runs take turns of at least `turn` seconds, so that a machine whose speed wanders treats them alike.
+    """
+    best = dict.fromkeys(runs, math.inf)
+    for name in [*runs] * rounds:
+        began = end = time.perf_counter()
+        while (start := end) <= began + turn:
+            runs[name]()
+            best[name] = min(best[name], (end := time.perf_counter()) - start)
+    return best

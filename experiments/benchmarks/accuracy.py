@@ -9,11 +9,15 @@ import torch
 
 import snls_torch as snls
 
-from ..common import SCHEMES, Row, best_time, distance, rms
+from ..common import SCHEMES, Row, best_times, distance, rms
 from .workload import Workload
 
 TARGET, T_END, FINEST, PILOT = 1e-4, 0.25, 15, 16
 OURS = SCHEMES | {"averaged, tol 1e-5": snls.AveragedResonance(tol=1e-5)}
+METHODS = {
+    "Galerkin": ("averaged, tol 1e-5", "averaged", "midpoint", "torchsde heun", "torchsde midpoint"),
+    "collocation": ("Gauss splitting", "Strang", "Strang under jax.jit", "torchsde heun"),
+}
 
 
 def time_to_error() -> list[Row]:
@@ -27,7 +31,7 @@ def time_to_error() -> list[Row]:
         for space, name in (("Galerkin", "averaged"), ("collocation", "Gauss splitting"))
     }
 
-    def prepared(name: str, dt: float, count: int) -> tuple[Callable[[], Any], Callable[[], Any]]:
+    def prepared(name: str, space: str, dt: float, count: int) -> tuple[Callable[[], Any], Callable[[], Any]]:
         """The run on the common path, and the run to time."""
         u0, increments = work.u0[:count], record.increments[:count]
         if name in OURS:
@@ -36,24 +40,23 @@ def time_to_error() -> list[Row]:
             return lambda: solve(path).final, solve
         w = work.fields(increments.unflatten(1, (round(T_END / dt), -1)).sum(2))
         if name.startswith("torchsde"):
-            return (functools.partial(peers.torchsde_solve, u0, w, dt, name.split()[1]),) * 2
+            return (functools.partial(peers.torchsde_solve, u0, w, dt, name.split()[1], space),) * 2
         compiled, arrays = peers.jax_strang(64, dt), [peers.jax.numpy.asarray(tensor.numpy()) for tensor in (u0, w)]
         return (lambda: torch.from_numpy(np.array(compiled(*arrays))),) * 2
 
-    def row(name: str, space: str) -> Row:
+    def longest_step(name: str, space: str) -> tuple[Row, Callable[[], Any]]:
         for power in range(7, FINEST + 1):
-            if rms(distance(prepared(name, 2.0**-power, PILOT)[0](), exact[space][:PILOT])) > 1.2 * TARGET:
+            if rms(distance(prepared(name, space, 2.0**-power, PILOT)[0](), exact[space][:PILOT])) > 1.2 * TARGET:
                 continue
-            run, timed = prepared(name, 2.0**-power, work.batch)
+            run, timed = prepared(name, space, 2.0**-power, work.batch)
             if (error := rms(distance(run(), exact[space]))) <= TARGET:
-                seconds = best_time(timed, 1 if name.startswith("torchsde") else 3)
-                return {"method": name, "space": space, "dt": f"2^-{power}", "error": error, "seconds": seconds}
+                return {"method": name, "space": space, "dt": f"2^-{power}", "error": error}, timed
         raise RuntimeError(f"{name} did not reach the target.")
 
-    methods = dict.fromkeys(
-        ("averaged, tol 1e-5", "averaged", "midpoint", "torchsde heun", "torchsde midpoint"), "Galerkin"
-    )
-    methods |= dict.fromkeys(("Gauss splitting", "Strang", "Strang under jax.jit"), "collocation")
-    rows = [row(*method) for method in methods.items()]
-    peer = min(row["seconds"] for row in rows if row["method"].startswith("torchsde"))
-    return [row | {"times faster than torchsde": peer / row["seconds"]} for row in rows]
+    found = {(name, space): longest_step(name, space) for space, names in METHODS.items() for name in names}
+    seconds = best_times({method: timed for method, (_, timed) in found.items()}, rounds=3, turn=1.0)
+    peer = {space: min(seconds[name, space] for name in METHODS[space] if "torchsde" in name) for space in METHODS}
+    return [
+        row | {"seconds": seconds[method], "times faster than torchsde": peer[row["space"]] / seconds[method]}
+        for method, (row, _) in found.items()
+    ]

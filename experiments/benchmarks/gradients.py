@@ -26,30 +26,28 @@ def backward() -> list[Row]:
         path = work.record(moments=2)
         w, arrays = work.fields(path.increments), peers.jax.numpy.asarray
 
-        def cost(name: str) -> tuple[float, float]:
-            def run(u: Tensor) -> Tensor:
-                return work.solve(u, path=path, scheme=SCHEMES[name]).final
+        def run(name: str, u: Tensor) -> Tensor:
+            return work.solve(u, path=path, scheme=SCHEMES[name]).final
 
-            return work.microseconds(lambda: run(work.u0)), work.microseconds(lambda: _gradient(run, work.u0))
-
-        costs = {name: cost(name) for name in ("midpoint", "averaged", "Gauss splitting")}
-        eager = functools.partial(_gradient, lambda u: peers.eager_midpoint(u, w, work.dt), work.u0)
+        names, runs = ("midpoint", "averaged", "Gauss splitting"), dict[Any, Any]()
+        for name in names:
+            runs[name] = functools.partial(_gradient, functools.partial(run, name), work.u0)
+            runs[name, "forward"] = functools.partial(run, name, work.u0)
+        runs["eager"] = functools.partial(_gradient, lambda u: peers.eager_midpoint(u, w, work.dt), work.u0)
         compiled = peers.jax_midpoint(work.n, work.dt, iterations=int(work.solve().stats.max_iterations.max()))
         jax_gradient = peers.jax.jit(peers.jax.grad(lambda u, w: (compiled(u, w).real ** 3).sum()))
-        inputs, expected = (
-            (arrays(work.u0.numpy()), arrays(w.numpy())),
-            _gradient(lambda u: work.solve(u).final, work.u0),
-        )
-        require_agreement(eager(), expected)
-        require_agreement(np.conj(jax_gradient(*inputs)), expected, 1e-7)
-        unrolled = work.microseconds(eager, 1)
+        inputs = arrays(work.u0.numpy()), arrays(w.numpy())
+        runs["jax"] = lambda: jax_gradient(*inputs).block_until_ready()
+        require_agreement(runs["eager"](), expected := runs["midpoint"]())
+        require_agreement(np.conj(runs["jax"]()), expected, 1e-7)
+        costs = work.costs(runs)
         return {
             "n x batch": work.name,
-            "ours": costs["midpoint"][1],
-            "eager autograd": unrolled,
-            "jax.grad": work.microseconds(lambda: jax_gradient(*inputs).block_until_ready(), 2),
-            "times faster than eager": unrolled / costs["midpoint"][1],
-            **{f"{name}: over forward": both / forward for name, (forward, both) in costs.items()},
+            "ours": costs["midpoint"],
+            "eager autograd": costs["eager"],
+            "jax.grad": costs["jax"],
+            "times faster than eager": costs["eager"] / costs["midpoint"],
+            **{f"{name}: over forward": costs[name] / costs[name, "forward"] for name in names},
         }
 
     return [row(Workload(64, 128, 1e-3, 40))] + [

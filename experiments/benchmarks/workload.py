@@ -7,7 +7,7 @@ from torch import Tensor
 
 import snls_torch as snls
 
-from ..common import best_time
+from ..common import best_times
 
 USUAL = [(64, 1, 1e-3), (64, 1089, 1e-3), (256, 64, 1e-3), (4096, 1, 1e-2)]  # n, batch, dt
 
@@ -34,9 +34,12 @@ class Workload:
     def solve(self, u0: Tensor | None = None, **options: Any) -> snls.Solution:
         return snls.solve(self.equation, self.u0 if u0 is None else u0, self.steps * self.dt, self.dt, **options)
 
-    def microseconds(self, run: Any, repeats: int = 7) -> float:
+    def microseconds(self, seconds: float) -> float:
         """For one step of one path."""
-        return 1e6 * best_time(run, repeats) / self.steps / self.batch
+        return 1e6 * seconds / self.steps / self.batch
+
+    def costs(self, runs: dict[Any, Any]) -> dict[Any, float]:
+        return {name: self.microseconds(seconds) for name, seconds in best_times(runs).items()}
 
 
 def require_agreement(theirs: Any, ours: Tensor, tolerance: float = 1e-9) -> None:

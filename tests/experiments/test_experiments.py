@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+import snls_torch as snls
 from experiments.common import column, groups, read_csv
 from experiments.learning import inverse
 from experiments.paper import __main__ as paper
@@ -50,4 +51,6 @@ def test_the_peers_do_the_same_work():
     assert gap(peers.eager_midpoint(work.u0, w, work.dt), ours) < 1e-11
     assert gap(np.array(peers.jax_midpoint(16, work.dt)(work.u0.numpy(), w.numpy())), ours) < 1e-11
     assert gap(peers.torchsde_solve(work.u0, w, work.dt, "heun"), ours) < 1e-3
+    splitting = work.solve(scheme=snls.GaussSplitting()).final
+    assert gap(peers.torchsde_solve(work.u0, w, work.dt, "heun", "collocation"), splitting) < 1e-3
     assert gap(torch.tensor(np.array(peers.jax_strang(16, work.dt)(work.u0.numpy(), w.numpy()))), ours) < 1e-2
