@@ -11,10 +11,10 @@ from . import learn_noise, plot, simulate, surrogate
 from .signals import Interrupted
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command("simulate")(simulate.simulate)
+app.command("simulate", context_settings=simulate.RAW_ARGUMENTS)(simulate.simulate)
 app.command("plot")(plot.plot)
 app.command("learn-noise")(learn_noise.learn_noise)
-app.command("dataset")(simulate.dataset)
+app.command("dataset", context_settings=simulate.RAW_ARGUMENTS)(simulate.dataset)
 app.add_typer(surrogate.app, name="surrogate")
 
 

@@ -4,22 +4,21 @@ import datetime
 import inspect
 import shlex
 import typing
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from ..io.settings import Settings
 from .signals import interruptible
 
 DATASET_DEFAULTS = {"n": 64, "samples": 256, "initial": "smooth", "scheme": "averaged", "dt": 0.01, "save_every": 10}
+RAW_ARGUMENTS = {"ignore_unknown_options": True, "allow_extra_args": True, "help_option_names": []}
 ALIASES = {"n": ["--points"]}  # torchrun takes --n for an abbreviation of its own flags
 
 
-def _flag(name: str, defaults: dict[str, Any]) -> inspect.Parameter:
+def _flag(name: str, field: Any, defaults: dict[str, Any]) -> inspect.Parameter:
     """Every setting is a flag. Its value stays text until `Settings` reads it, as a config's does."""
-    field, flag = Settings.model_fields[name], "--" + name.replace("_", "-")
+    flag = "--" + name.replace("_", "-")
     choices = typing.get_args(field.annotation) if typing.get_origin(field.annotation) is typing.Literal else ()
     default, text = defaults.get(name, field.default), field.description or ""
     if default is not None and field.annotation is not bool:
@@ -69,7 +68,10 @@ def _run(given: dict[str, Any], defaults: dict[str, Any], config: Path | None, o
         typer.echo(f"to watch: tensorboard --logdir {shlex.quote(str(folder))}")
 
 
-def _command(defaults: dict[str, Any], doc: str) -> Callable[..., None]:
+def _parse_and_run(ctx: typer.Context, defaults: dict[str, Any]) -> None:
+    """The flags are made only once the command is chosen: loading pydantic would triple the time of `snls --help`."""
+    from ..io.settings import Settings
+
     def command(
         config: Annotated[
             Path | None, typer.Option(help="A YAML file of these settings, or a run.h5 to repeat. Flags override it.")
@@ -81,13 +83,19 @@ def _command(defaults: dict[str, Any], doc: str) -> Callable[..., None]:
         _run({name: value for name, value in flags.items() if value is not None}, defaults, config, out, resume)
 
     *own, _ = inspect.signature(command).parameters.values()
-    parameters = [*own, *(_flag(name, defaults) for name in Settings.model_fields)]
+    parameters = [*own, *(_flag(name, field, defaults) for name, field in Settings.model_fields.items())]
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    command.__annotations__, command.__doc__ = {p.name: p.annotation for p in parameters}, doc
-    return command
+    command.__annotations__, command.__doc__ = {p.name: p.annotation for p in parameters}, ctx.command.help
+    app = typer.Typer(add_completion=False, rich_markup_mode=None)
+    app.command()(command)
+    typer.main.get_command(app)(ctx.args, prog_name=ctx.command_path, standalone_mode=False)
 
 
-simulate = _command({}, "Run an ensemble, and write run.h5, TensorBoard events and a summary picture.")
-dataset = _command(
-    DATASET_DEFAULTS | {"record_noise": True}, "Write training data: a run.h5 with the noise of every step."
-)
+def simulate(ctx: typer.Context) -> None:
+    """Run an ensemble, and write run.h5, TensorBoard events and a summary picture."""
+    _parse_and_run(ctx, {})
+
+
+def dataset(ctx: typer.Context) -> None:
+    """Write training data: a run.h5 with the noise of every step."""
+    _parse_and_run(ctx, DATASET_DEFAULTS | {"record_noise": True})

@@ -214,6 +214,10 @@ def test_error_estimates_are_those_of_solve(cli):
     assert f"step error {error.step_error[-1]:.2e}, sampling error {error.sampling_error[-1]:.2e}" in printed
 
 
+def test_the_list_of_commands_needs_no_pydantic():
+    assert "pydantic" not in python("-c", "import sys, snls_torch.cli; print(*sys.modules)").stdout.split()
+
+
 def test_help_imports_no_torch():
     code = "import sys, snls_torch.cli as c; c.app(['simulate', '--help'], standalone_mode=False); print(*sys.modules)"
     words = set(python("-c", code).stdout.split())
