@@ -17,9 +17,9 @@ from ..common import SCHEMES, Row, colour, column, distance, groups, panels, rms
 
 REFERENCE = {"Galerkin": "averaged", "collocation": "Gauss splitting"}
 # End time, samples, the powers of 1/2 that are tried as steps, and that of the reference.
-FULL = {"short": (0.25, 16, range(4, 14), 16), "long": (8.0, 4, range(4, 12), 14)}
+FULL = {"short": (0.25, 16, range(4, 14), 16), "long": (8.0, 4, range(4, 11), 13)}
 QUICK = {"short": (0.25, 2, range(4, 9, 2), 11), "long": (1.0, 2, range(4, 9, 2), 11)}
-MOST_TORCH_STEPS = 256  # Gauss RK has no fused kernel
+MOST_TORCH_STEPS = 32  # Gauss RK has no fused kernel
 
 
 def _refined(u: Tensor) -> Tensor:
@@ -27,9 +27,7 @@ def _refined(u: Tensor) -> Tensor:
     return torch.fft.ifft(torch.cat([low, torch.zeros_like(u), high], -1), norm="forward")
 
 
-@functools.cache
-def _record(grid: snls.Grid, path: snls.BrownianPath, t_end: float, samples: int) -> snls.RecordedPath:
-    return path.record(grid, t_end, t_end / MOST_TORCH_STEPS, samples)
+_record = functools.lru_cache(maxsize=1)(snls.BrownianPath.record)  # the cases of one length share their noise
 
 
 def _case(n: int, data: str, kappa: float, t_end: float, samples: int, powers: range, finest: int) -> list[Row]:
@@ -42,13 +40,12 @@ def _case(n: int, data: str, kappa: float, t_end: float, samples: int, powers: r
 
     exact = {space: run(name, 2.0**-finest, path) for space, name in REFERENCE.items()}
     wider, rows = run("averaged", 2.0**-finest, path, _refined(u0)), list[Row]()
+    record = _record(path, grid, t_end, 2.0 ** -powers[-1], samples)
     for name, dt in itertools.product(SCHEMES, (2.0**-power for power in powers)):
         if name == "Gauss RK" and t_end / dt > MOST_TORCH_STEPS:
             continue
         space = "collocation" if name in ("Strang", "Gauss splitting") else "Galerkin"
-        errors = distance(
-            run(name, dt, _record(grid, path, t_end, samples) if name == "Gauss RK" else path), exact[space]
-        )
+        errors = distance(run(name, dt, record), exact[space])
         start = time.perf_counter()
         run(name, dt, None)  # timed as users run it, drawing the noise at its own step
         rows.append(
