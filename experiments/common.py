@@ -42,6 +42,13 @@ def column(rows: list[Row], key: str) -> np.ndarray:
     return np.array([row[key] for row in rows], dtype=float)
 
 
+def plot_against_time(axis: Any, rows: list[Row], key: str) -> None:
+    for name, line in groups(rows, "scheme").items():
+        points = (column(line, part) for part in ("seconds_per_path", key, "sampling_error"))
+        axis.errorbar(*points, marker=".", color=colour(name), label=name)
+    axis.set(xscale="log", yscale="log", xlabel="seconds per path")
+
+
 def write_csv(path: Path, rows: list[Row]) -> None:
     with path.open("w", newline="") as file:
         writer = csv.DictWriter(file, list(rows[0]))

@@ -8,7 +8,7 @@ import typer
 from tqdm import tqdm
 
 from ..common import read_csv, write_csv
-from . import conservation, convergence, evolution, long_runs, theorems, work_precision
+from . import conservation, convergence, evolution, long_runs, stability, theorems, work_precision
 
 EXPERIMENTS = {
     "pathwise": (convergence.pathwise, convergence.draw),
@@ -21,6 +21,7 @@ EXPERIMENTS = {
     "symplectic_defect": (theorems.symplectic_defect, theorems.draw_symplectic_defect),
     "iteration_failures": (theorems.iteration_failures, theorems.draw_iteration_failures),
     "work_precision": (work_precision.work_precision, work_precision.draw),
+    "stability": (stability.stability, stability.draw),
 }
 
 
@@ -47,9 +48,10 @@ def main(
             done[name] = {"experiment": name, "scale": scale, "seconds": round(time.perf_counter() - start, 1)}
             write_csv(ledger, list(done.values()))
         draw(read_csv(table)).savefig(out / f"{name}.png")
-        if name == "work_precision":
-            work_precision.draw_headline(read_csv(table)).savefig(out / "headline.png")
         progress.write(f"{name}: {done[name]['seconds']:g} s, {out / name}.png")
+    tables = [out / "work_precision.csv", out / "stability.csv"]
+    if all(table.exists() for table in tables):
+        work_precision.draw_headline(*map(read_csv, tables)).savefig(out / "headline.png")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,8 @@ from tqdm import tqdm
 
 import snls_torch as snls
 
-from ..common import SCHEMES, Row, colour, column, distance, groups, panels, rms, standard_error
+from ..common import SCHEMES, Row, distance, groups, panels, plot_against_time, rms, standard_error
+from . import stability
 
 REFERENCE = {"Galerkin": "averaged", "collocation": "Gauss splitting"}
 # End time, samples, the powers of 1/2 that are tried as steps, and that of the reference.
@@ -69,19 +70,22 @@ def work_precision(quick: bool) -> list[Row]:
     return [row for scale, *case in tqdm(cases, leave=False, disable=None) for row in _case(n, *case, *scale)]
 
 
-def draw(rows: list[Row]) -> Figure:
-    cases = groups(rows, "case")
-    figure, axes = panels(min(4, len(cases)), math.ceil(len(cases) / 4))
-    for axis, (case, table) in zip(axes, cases.items(), strict=True):
-        for name, line in groups(table, "scheme").items():
-            points = (column(line, key) for key in ("seconds_per_path", "error", "sampling_error"))
-            axis.errorbar(*points, marker=".", color=colour(name), label=name)
+def _draw(cases: dict[str, list[Row]], columns: int, rows: int) -> tuple[Figure, list[Any]]:
+    figure, axes = panels(columns, rows)
+    for axis, (case, table) in zip(axes, cases.items(), strict=False):
+        plot_against_time(axis, table, "error")
         for (space, line), style in zip(groups(table, "space").items(), ("--", ":"), strict=True):
             axis.axhline(line[0]["spatial_error"], color="gray", linestyle=style, label=f"spatial error, {space}")
-        axis.set(xscale="log", yscale="log", xlabel="seconds per path", ylabel="strong L2 error", title=case)
+        axis.set(ylabel="strong L2 error", title=case)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    return figure, axes
+
+
+def draw(rows: list[Row]) -> Figure:
+    return _draw(groups(rows, "case"), 4, 2)[0]
+
+
+def draw_headline(rows: list[Row], long_run: list[Row]) -> Figure:
+    figure, axes = _draw({rows[0]["case"]: groups(rows, "case")[rows[0]["case"]]}, 2, 1)
+    stability.plot(axes[1], long_run)
     return figure
-
-
-def draw_headline(rows: list[Row]) -> Figure:
-    return draw([row for row in rows if row["case"].startswith("rough data, kappa = 0.1")])
