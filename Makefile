@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint requirements.lock
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint requirements.lock $(PIP_FLAGS)
 
 .PHONY: run test lint benchmark
 

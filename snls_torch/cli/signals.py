@@ -2,6 +2,7 @@
 
 import contextlib
 import signal
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -25,6 +26,14 @@ def interruptible(advice: str) -> Iterator[Callable[[], None]]:
         received.append(number)
         check()
 
+    def quiet(swallowed: Any) -> None:
+        if not isinstance(swallowed.exc_value, Interrupted):
+            hooks[0](swallowed)
+
+    # Python prints what a finaliser raises through the first of these hooks, and Cython code through both.
+    hooks = sys.unraisablehook, sys.excepthook
+    sys.unraisablehook = quiet
+    sys.excepthook = lambda kind, *rest: None if kind is Interrupted else hooks[1](kind, *rest)
     previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield check
@@ -32,5 +41,6 @@ def interruptible(advice: str) -> Iterator[Callable[[], None]]:
         check()  # the signal is the cause, whatever a library made of it
         raise
     finally:
+        sys.unraisablehook, sys.excepthook = hooks
         for number, handler in previous.items():
             signal.signal(number, handler)

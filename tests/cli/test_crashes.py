@@ -14,6 +14,7 @@ import psutil
 import pytest
 
 import snls_torch as snls
+from snls_torch.cli.signals import Interrupted, interruptible
 from snls_torch.io import store
 from snls_torch.runs import driver
 from tests.support import arrays_in, assert_same_run, snls_command
@@ -67,10 +68,25 @@ def test_killed_at_random_moments_a_run_resumes_bit_for_bit(whole, tmp_path, cli
         process.send_signal(number)
         output = process.communicate(timeout=60)[0]
         if number != signal.SIGKILL:
-            assert (process.returncode, "--resume" in output, "Traceback" in output) == (128 + number, True, False)
+            assert (process.returncode, "--resume" in output) == (128 + number, True), output
+            assert "Traceback" not in output, output
         assert_is_a_start_of(tmp_path, whole)
     cli(LONG, "--resume --out", tmp_path)
     assert_same_run(tmp_path, whole)
+
+
+def test_a_signal_that_lands_in_a_finaliser_is_quiet_and_not_lost(monkeypatch):
+    class Doomed:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    printed = []
+    monkeypatch.setattr(sys, "unraisablehook", printed.append)
+    with interruptible("") as check:
+        Doomed()
+        with pytest.raises(Interrupted):
+            check()
+    assert not printed
 
 
 @pytest.mark.parametrize("extend", [False, True])

@@ -1,3 +1,4 @@
+import gc
 import re
 import tracemalloc
 from pathlib import Path
@@ -183,14 +184,15 @@ def test_a_longer_run_needs_no_more_memory(cli, monkeypatch):
     monkeypatch.setattr(plots, "MOST_FRAMES", 10)
 
     def peak(t_end):
+        gc.collect()
         tracemalloc.start()
-        cli(f"simulate --n 256 --samples 128 --scheme strang --save-every 1 --t-end {t_end} --out a{t_end}")
+        cli(f"simulate --n 256 --samples 384 --scheme strang --save-every 1 --t-end {t_end} --out a{t_end}")
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return size
 
     peak(0.001)
-    assert peak(0.3) < peak(0.03) + 10e6  # its states take 140 MB more
+    assert peak(0.1) < peak(0.01) + 10e6  # its states take 140 MB more
 
 
 def test_a_failure_keeps_what_came_before_or_is_flagged(cli):
