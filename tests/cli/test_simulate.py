@@ -2,6 +2,7 @@ import gc
 import re
 import tracemalloc
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import snls_torch as snls
-from snls_torch.io import plots
+from snls_torch.io import board, plots
 from snls_torch.runs import driver
 from tests.support import SCHEMES, arrays_in, assert_same_run, gap, python
 
@@ -179,9 +180,18 @@ def test_chunks_and_statistics(cli):
     assert torch.equal(snls.load_run("b").u, expected().u[:, ::3])
 
 
+def blank_picture(run, *parts):
+    """Reads all that a picture does, without Matplotlib, which crawls under tracemalloc."""
+    for draw in parts:
+        draw(mock.Mock(), run)
+    return mock.Mock()
+
+
 def test_a_longer_run_needs_no_more_memory(cli, monkeypatch):
     monkeypatch.setattr(driver, "POINTS_AT_ONCE", 2**16)
     monkeypatch.setattr(plots, "MOST_FRAMES", 10)
+    monkeypatch.setattr(plots, "picture", blank_picture)
+    monkeypatch.setattr(board.SummaryWriter, "add_figure", lambda *_, **__: None)
 
     def peak(t_end):
         gc.collect()
@@ -191,7 +201,7 @@ def test_a_longer_run_needs_no_more_memory(cli, monkeypatch):
         tracemalloc.stop()
         return size
 
-    peak(0.001)
+    cli("simulate --n 256 --scheme strang --t-end 0.001 --out imports")
     assert peak(0.1) < peak(0.01) + 10e6  # its states take 140 MB more
 
 
