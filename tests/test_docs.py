@@ -1,5 +1,6 @@
 """Every example in the README and the docs runs."""
 
+import functools
 import os
 import re
 import shlex
@@ -14,6 +15,11 @@ from tests.support import ROOT, python
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@functools.cache
+def usage(module):
+    return python("-m", module, "--help", cwd=ROOT).stdout
+
+
 def run_command(line, cli):
     words = shlex.split(line, comments=True)
     if words[0] == "snls":
@@ -23,8 +29,7 @@ def run_command(line, cli):
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         subprocess.run(words, check=True, capture_output=True, timeout=300, env={**os.environ, "PATH": path})
     elif words[:2] == ["python", "-m"]:  # hours of work: the other tests run parts of it
-        usage = python(*words[1:3], "--help", cwd=ROOT).stdout
-        assert all(word in usage for word in words if word.startswith("--"))
+        assert all(word in usage(words[2]) for word in words if word.startswith("--"))
     elif words[0] == "make":
         assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
     else:
