@@ -49,6 +49,15 @@ def plot_against_time(axis: Any, rows: list[Row], key: str) -> None:
     axis.set(xscale="log", yscale="log", xlabel="seconds per path")
 
 
+def print_table(rows: list[Row]) -> None:
+    """In Markdown."""
+    cells = [
+        [v if isinstance(v, str) else f"{v:.0f}" if v >= 100 else f"{v:.3g}" for v in row.values()] for row in rows
+    ]
+    for line in (rows[0], ["---"] * len(rows[0]), *cells):
+        print("| " + " | ".join(line) + " |", flush=True)
+
+
 def write_csv(path: Path, rows: list[Row]) -> None:
     with path.open("w", newline="") as file:
         writer = csv.DictWriter(file, list(rows[0]))

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from ..common import print_table
 from . import accuracy, gradients, steps
 
 PARTS = (
@@ -24,12 +25,7 @@ def main(only: Annotated[list[str] | None, typer.Option(help=f"One of {', '.join
         raise typer.BadParameter(f"no benchmark {unknown.pop()!r}; choose from {', '.join(BENCHMARKS)}.")
     for name in only or BENCHMARKS:
         print(f"\n{name}: {BENCHMARKS[name].__doc__}\n", flush=True)
-        rows = BENCHMARKS[name]()
-        cells = [
-            [v if isinstance(v, str) else f"{v:.0f}" if v >= 100 else f"{v:.3g}" for v in row.values()] for row in rows
-        ]
-        for line in (rows[0], ["---"] * len(rows[0]), *cells):
-            print("| " + " | ".join(line) + " |", flush=True)
+        print_table(BENCHMARKS[name]())
 
 
 if __name__ == "__main__":
