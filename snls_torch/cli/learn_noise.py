@@ -25,8 +25,8 @@ def learn_noise(
 ) -> None:
     """Learn the covariance of the noise that drove some snapshots."""
     with training(accelerator, devices) as options:
-        from ..io.trajectories import read_trajectories
-        from ..learn.noise_fit import fit_noise
+        from ..io.reading.trajectories import read_trajectories
+        from ..learn.noise.fit import fit_noise
 
         trajectories = read_trajectories(data, length)
         if None not in (lam, trajectories.lam) and lam != trajectories.lam:

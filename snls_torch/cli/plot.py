@@ -12,7 +12,7 @@ def plot(
     sample: Annotated[int, typer.Option(help="The sample to show in space and time.")] = 0,
 ) -> None:
     """Draw a run's space-time picture, spectrum, conservation plots and animation."""
-    from ..io.plots import plot_run
+    from ..io.pictures.plots import plot_run
 
     for path in plot_run(run, out, sample):
         typer.echo(path)

@@ -31,9 +31,9 @@ def _flag(name: str, field: Any, defaults: dict[str, Any]) -> inspect.Parameter:
 
 def _run(given: dict[str, Any], defaults: dict[str, Any], config: Path | None, out: Path | None, resume: bool) -> None:
     with interruptible("What was saved is kept: add --resume to go on.") as interrupted:
-        from ..io.config import parse_yaml, read_config
-        from ..io.errors import blame
-        from ..io.run import Run, is_run
+        from ..io.base.errors import blame
+        from ..io.reading.config import parse_yaml, read_config
+        from ..io.stored.run import Run, is_run
         from ..runs.team import Team
 
         with Team() as team:
@@ -70,7 +70,7 @@ def _run(given: dict[str, Any], defaults: dict[str, Any], config: Path | None, o
 
 def _parse_and_run(ctx: typer.Context, defaults: dict[str, Any]) -> None:
     """The flags are made only once the command is chosen: loading pydantic would triple the time of `snls --help`."""
-    from ..io.settings import Settings
+    from ..io.stored.settings import Settings
 
     def command(
         config: Annotated[

@@ -12,8 +12,8 @@ Data = Annotated[Path, typer.Argument(help="What `snls dataset` wrote, or a YAML
 
 
 def _data(path: Path, batch_size: int = 32, seed: int = 0) -> Any:
-    from ..io.config import read_config
-    from ..learn.driven_data import SimulatedData, StoredData
+    from ..io.reading.config import read_config
+    from ..learn.surrogates.driven_data import SimulatedData, StoredData
     from .simulate import DATASET_DEFAULTS
 
     if path.suffix in (".yaml", ".yml"):
@@ -22,7 +22,7 @@ def _data(path: Path, batch_size: int = 32, seed: int = 0) -> Any:
 
 
 def _report(model: Any, data: Any, out: Path) -> None:
-    from ..learn import evaluation
+    from ..learn.surrogates import evaluation
 
     typer.echo(evaluation.report(evaluation.evaluate(model, data), model.t_end, out))
     typer.echo(f"saved {out / 'evaluation.csv'} and evaluation.png")

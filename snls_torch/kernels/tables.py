@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..maps.resonance import nyquist_defect
-from ..maps.rotation import chirp_spectrum, coupling
-from ..maps.spectral import GAUSS_NODES, flow_multiplier, flow_slope, reciprocal
+from ..equations.maps.resonance import nyquist_defect
+from ..equations.maps.rotation import chirp_spectrum, coupling
+from ..equations.maps.spectral import GAUSS_NODES, flow_multiplier, flow_slope, reciprocal
 from ..model.grid import Grid, mode_numbers
 from ..schemes.averaged import AveragedResonance
 from ..schemes.base import Scheme

@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from ..io.containers import load_tensors
-from ..io.errors import blame
-from .fno import FNOSurrogate
-from .local_term import LocalTermSurrogate
-from .module import check_format
-from .noise_learner import NoiseLearner
-from .training import CHECKPOINT
+from ..io.base.errors import blame
+from ..io.reading.containers import load_tensors
+from .base.module import check_format
+from .base.training import CHECKPOINT
+from .noise.learner import NoiseLearner
+from .surrogates.fno import FNOSurrogate
+from .surrogates.local_term import LocalTermSurrogate
 
 MODULES = {module.__name__: module for module in (NoiseLearner, FNOSurrogate, LocalTermSurrogate)}
 

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from ..io import plots
-from ..io.board import Board
-from ..io.layout import REPORT, RUN
-from ..io.limits import require_memory
-from ..io.run import Run
-from ..io.store import discard_drafts
+from ..io.base.limits import require_memory
+from ..io.pictures import plots
+from ..io.pictures.board import Board
+from ..io.stored.layout import REPORT, RUN
+from ..io.stored.run import Run
+from ..io.stored.store import discard_drafts
 from ..solver.solution import ConvergenceError
 from .recorder import Recorder
 from .resolve import Resolved, refuse_changes, resolve

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from .. import __version__
-from ..io.layout import CONSTANTS, PART, RUN, Array, Timeline, arrays_of, nbytes
-from ..io.limits import require_disk
-from ..io.run import Run
-from ..io.store import Sheet, draft
+from ..equations.observables import energy_growth_rate, mass, spectrum
+from ..io.base.limits import require_disk
+from ..io.stored.layout import CONSTANTS, PART, RUN, Array, Timeline, arrays_of, nbytes
+from ..io.stored.run import Run
+from ..io.stored.store import Sheet, draft
 from ..model.fourier import abs2
-from ..model.observables import energy_growth_rate, mass, spectrum
 from ..solver.schedule import count_steps
 from .resolve import Resolved
 from .simulation import Simulation

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..io.coefficients import read_matrix, read_potential, read_spectrum
-from ..io.layout import CONSTANTS
-from ..io.limits import require_memory
-from ..io.run import Run
-from ..io.settings import MAX_STEPS, Settings
-from ..io.states import read_state
+from ..io.base.limits import require_memory
+from ..io.reading.coefficients import read_matrix, read_potential, read_spectrum
+from ..io.reading.states import read_state
+from ..io.stored.layout import CONSTANTS
+from ..io.stored.run import Run
+from ..io.stored.settings import MAX_STEPS, Settings
 from ..model import initial, spectra
 from ..model.grid import Grid
 from ..model.noise import BasisNoise, RealNoise

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..io.layout import REPORT
-from ..io.settings import Settings
-from ..model.equation import SNLS
+from ..equations.observables import energy
+from ..equations.snls import SNLS
+from ..io.stored.layout import REPORT
+from ..io.stored.settings import Settings
 from ..model.fourier import abs2
 from ..model.grid import Grid
 from ..model.noise import AdditiveNoise, BasisNoise, ComplexNoise, RealNoise
-from ..model.observables import energy
 from ..model.paths import BrownianPath
 from ..schemes import tableaux
 from ..schemes.averaged import AveragedResonance

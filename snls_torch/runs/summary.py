@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ..io.run import Run
+from ..io.stored.run import Run
 from ..solver.estimates import richardson
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..maps.resonance import ResonanceMaps
-from ..maps.rotation import RotationRate
-from ..maps.spectral import GAUSS_NODES, apply_multiplier, cayley, constant, flow_multiplier, kick
+from ..equations.maps.resonance import ResonanceMaps
+from ..equations.maps.rotation import RotationRate
+from ..equations.maps.spectral import GAUSS_NODES, apply_multiplier, cayley, constant, flow_multiplier, kick
 from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid, wavenumbers
 from .base import ImplicitScheme, Iterate, Terms

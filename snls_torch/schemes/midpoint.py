@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..maps.resonance import ResonanceMaps
-from ..maps.spectral import apply_multiplier, cayley
+from ..equations.maps.resonance import ResonanceMaps
+from ..equations.maps.spectral import apply_multiplier, cayley
 from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid
 from .base import ImplicitScheme, Iterate, Terms

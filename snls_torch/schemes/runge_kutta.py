@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..maps.general import DriftMap, NoiseMap, noise_weights
-from ..maps.spectral import constant, flow_multiplier
+from ..equations.maps.general import DriftMap, NoiseMap, noise_weights
+from ..equations.maps.spectral import constant, flow_multiplier
 from ..model.fourier import to_grid, to_modes
 from ..model.grid import Grid, wavenumbers
 from ..model.noise import Noise

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
-from ..maps.spectral import GAUSS_NODES, apply_multiplier, constant, flow_multiplier, kick
+from ..equations.maps.spectral import GAUSS_NODES, apply_multiplier, constant, flow_multiplier, kick
 from ..model.grid import Grid, wavenumbers
 from .base import Iterate, Scheme, Terms
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ..maps.general import Integral, lagrange, overlap
-from ..maps.spectral import GAUSS_NODES
+from ..equations.maps.general import Integral, lagrange, overlap
+from ..equations.maps.spectral import GAUSS_NODES
 from ..model.checks import whole_number
 
 ROUND_OFF = 1e-12

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, distributed, nn
 
+from ..equations.snls import SNLS
 from ..model.checks import as_state, positive_number
-from ..model.equation import SNLS
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import Scheme
 from .schedule import count_steps

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..maps.spectral import kick
-from ..model.equation import SNLS
+from ..equations.maps.spectral import kick
+from ..equations.snls import SNLS
 from ..model.fourier import abs2
 from .solution import Solution
 from .solve import solve

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..maps.spectral import constant
+from ..equations.maps.spectral import constant
+from ..equations.snls import SNLS
 from ..model.checks import batch_shape, coefficient
-from ..model.equation import SNLS
 from ..model.legendre import basis, gauss_rule
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import Scheme, iteration_limits

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..maps.resonance import ResonanceMaps
-from ..maps.spectral import apply_multiplier
+from ..equations.maps.resonance import ResonanceMaps
+from ..equations.maps.spectral import apply_multiplier
+from ..equations.snls import SNLS
 from ..model.checks import as_state, batch_shape, coefficient, host_any, positive_number, require_finite
-from ..model.equation import SNLS
 from ..model.fourier import abs2, to_grid, to_modes
 
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from ..equations.snls import SNLS
 from ..model.checks import as_state, has_values, own_precision, require_finite
-from ..model.equation import SNLS
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import Scheme
 from ..schemes.midpoint import ResonanceMidpoint

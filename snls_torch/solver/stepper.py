@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..equations.snls import SNLS
 from ..model.checks import as_state, positive_number, whole_number
-from ..model.equation import SNLS
 from ..model.fourier import abs2
 from ..model.paths import BrownianPath
 from ..schemes.base import Scheme, Terms

@@ -15,7 +15,7 @@ import pytest
 
 import snls_torch as snls
 from snls_torch.cli.signals import Interrupted, interruptible
-from snls_torch.io import store
+from snls_torch.io.stored import store
 from snls_torch.runs import driver
 from tests.support import arrays_in, assert_same_run, snls_command
 

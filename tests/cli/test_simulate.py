@@ -10,7 +10,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import snls_torch as snls
-from snls_torch.io import board, plots
+from snls_torch.io.pictures import board, plots
 from snls_torch.runs import driver
 from tests.support import SCHEMES, arrays_in, assert_same_run, gap, python
 

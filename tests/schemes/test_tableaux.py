@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import snls_torch as snls
-from snls_torch.maps.general import Integral, noise_weights
+from snls_torch.equations.maps.general import Integral, noise_weights
 from tests.support import setting
 
 

@@ -1,0 +1,1 @@
+"""The equations: their terms, their invariants and the maps that discretise them."""

@@ -1,0 +1,134 @@
+"""The paper's general maps F and P, for any interpolation nodes, weight and upper limit.
+
+Time is in units of the step. With l_j the Lagrange polynomials of the nodes gamma_j, a weight q and a limit c,
+
+    F_k = sum int_0^c K(s) q(s) ds conj(v_k1) v_k2 v_k3,        a = 2 t k2 k3,  b = 2 t k k1,
+    K(s) = e^{-ibs} P[e^{ia.}] + e^{ias} P[e^{-ib.}] - P[e^{-ib.}] P[e^{ia.}],    P[f] = sum_j l_j(s) f(gamma_j).
+
+Every factor is written as a sum of terms alpha(k2) beta(k3) e^{ia tau}, and each term is a product of two freely
+flowed fields. The same terms, conjugated, serve (k, k1); that symmetry is what makes the schemes symplectic.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.polynomial import Polynomial
+from torch import Tensor
+
+from ...model.fourier import to_grid, to_modes
+from ...model.grid import Grid, wavenumbers
+from ...model.legendre import basis, gauss_rule
+from .bands import staircase
+from .spectral import constant, flow_multiplier, project, reciprocal, refine
+
+
+class Integral(NamedTuple):
+    """int_0^limit ... q(s) ds, for the polynomial q with these coefficients, lowest power first."""
+
+    weight: tuple[float, ...]
+    limit: float
+
+    def against(self, nodes: tuple[float, ...]) -> list[Polynomial]:
+        """q l_j for each node."""
+        return [Polynomial(self.weight) * polynomial for polynomial in lagrange(nodes)]
+
+
+def lagrange(nodes: tuple[float, ...]) -> list[Polynomial]:
+    factors = [[Polynomial([-other, 1]) / (node - other) for other in nodes if other != node] for node in nodes]
+    return [math.prod(linear, start=Polynomial([1.0])) for linear in factors]
+
+
+def _points_needed(phase: float, degree: int) -> int:
+    """Gauss points that integrate a polynomial times an oscillation of this total phase to round-off."""
+    order, error = 1, phase / 4
+    while error > 1e-17:
+        order += 1
+        error *= phase / 4 / order
+    return (order + degree + 1) // 2
+
+
+def _oscillatory_terms(
+    k: np.ndarray, dt: float, polynomials: list[Polynomial], c: float
+) -> Iterator[tuple[float, np.ndarray, np.ndarray, list[complex]]]:
+    """Terms (tau, alpha, beta, coefficients) of int_0^c e^{ias} polynomial(s) ds, for each polynomial."""
+    degree = max(polynomial.degree() for polynomial in polynomials)
+    low = 0.25 + 0.5 * degree  # integration by parts loses about degree! / low^(degree + 1)
+    for rows, near in staircase(k, 2 * dt * c, low, high=12 * low):
+        if near.any():
+            phase = 2 * dt * c * np.abs(k[rows]).max() * np.abs(k[near]).max()
+            for node, weight in zip(*gauss_rule(_points_needed(phase, degree)), strict=True):
+                yield c * node, 1.0 * rows, 1.0 * near, [c * weight * p(c * node) for p in polynomials]
+        if not near.all():
+            first = np.abs(k[rows]).min()
+            alpha, beta = rows * first * reciprocal(k), ~near * reciprocal(2 * dt * first * k)
+            for r in range(degree + 1):
+                for end, sign in ((c, 1), (0.0, -1)):
+                    parts = [sign * 1j ** (r - 1) * p.deriv(r)(end) for p in polynomials]
+                    yield end, alpha ** (r + 1), beta ** (r + 1), parts
+
+
+@functools.lru_cache(maxsize=16)
+def _expansion(grid: Grid, dt: float, nodes: tuple[float, ...], integral: Integral) -> tuple[np.ndarray, ...]:
+    """The multipliers of each term on the two inputs and on the output, and the matrix that pairs the terms."""
+    k, d, polynomials = wavenumbers(grid), len(nodes), integral.against(nodes)
+    taus, alphas, betas, exact = zip(*_oscillatory_terms(k, dt, polynomials, integral.limit), strict=True)
+    times = dt * np.array([*nodes, *taus])[:, None]
+    alpha, beta = (np.vstack([np.ones((d, grid.n)), *masks]) * flow_multiplier(k, times) for masks in (alphas, betas))
+    mixing = np.zeros((len(times), len(times)), dtype=complex)
+    mixing[d:, :d], mixing[:d, d:] = np.conj(exact), np.transpose(exact)
+    mixing[:d, :d] = [[-(p * other).integ()(integral.limit) for other in lagrange(nodes)] for p in polynomials]
+    return alpha, beta, flow_multiplier(wavenumbers(grid, 2 * grid.n), times), mixing
+
+
+class DriftMap:
+    """v -> F(v), without the factor -i lam."""
+
+    def __init__(self, grid: Grid, dt: float, like: Tensor, nodes: tuple[float, ...], integral: Integral) -> None:
+        self.alpha, self.beta, self.flow, self.mixing = (
+            constant(table, like) for table in _expansion(grid, dt, nodes, integral)
+        )
+
+    def __call__(self, v: Tensor) -> Tensor:
+        first, second = refine(self.alpha * v.unsqueeze(-2)), refine(self.beta * v.unsqueeze(-2))
+        pairs = self.mixing @ (self.flow.conj() * to_modes(first * second))
+        return (self.alpha.conj() * project(second.conj() * to_grid(self.flow * pairs))).sum(-2)
+
+
+def overlap(first: Polynomial, second: Polynomial, limit: float) -> float:
+    """int_0^limit first second ds, by a rule that is exact for it."""
+    nodes, weights = gauss_rule((first.degree() + second.degree()) // 2 + 1)
+    return float(limit * weights @ (first(limit * nodes) * second(limit * nodes)))
+
+
+def noise_weights(nodes: tuple[float, ...], integrals: tuple[Integral, ...]) -> tuple[np.ndarray, int]:
+    """How the integrals int_0^c q l_j dW of each stage are formed from a step's moments.
+
+    Returns weights (stages, nodes, moments) and the number of moments that are Legendre moments. A limit c < 1 is
+    no polynomial, so it leaves a remainder that is independent of those. The remainder is given its exact law by
+    drawing further moments.
+    """
+    functions = [(p, integral.limit) for integral in integrals for p in integral.against(nodes)]
+    count = max(p.degree() for p, _ in functions) + 1
+    points, weights = gauss_rule(count)
+    known = np.array([(c * weights * p(c * points)) @ basis(count, c * points) for p, c in functions])
+    gram = np.array([[overlap(p, q, min(c, limit)) for q, limit in functions] for p, c in functions])
+    values, vectors = np.linalg.eigh(gram - known @ known.T)
+    kept = values > 1e-13 * np.abs(gram).max()
+    table = np.hstack([known, vectors[:, kept] * np.sqrt(values[kept])])
+    return table.reshape(len(integrals), len(nodes), -1), count
+
+
+class NoiseMap:
+    """v -> sum_j E(-gamma_j) [w_j E(gamma_j) v + source_j], without the factor -i."""
+
+    def __init__(self, grid: Grid, dt: float, like: Tensor, nodes: tuple[float, ...]) -> None:
+        self.flows = constant(flow_multiplier(wavenumbers(grid), dt * np.array(nodes)[:, None]), like)
+
+    def __call__(self, v: Tensor, w: Tensor, source: Tensor | None) -> Tensor:
+        """`v` is (..., n); `w` and `source` are (..., nodes, n)."""
+        forced = w * to_grid(self.flows * v.unsqueeze(-2))
+        return torch.sum(self.flows.conj() * to_modes(forced if source is None else forced + source), -2)

@@ -1,0 +1,82 @@
+"""Functionals of a state (..., n). All are differentiable and keep the precision and device of `u`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..model.checks import as_real, as_state, coefficient
+from ..model.fourier import abs2, pad, to_grid, to_modes
+from ..model.grid import Grid
+from ..model.noise import RealNoise
+from .snls import SNLS
+
+
+def mass(u: Any, grid: Grid) -> Tensor:
+    """int |u|^2 dx."""
+    return grid.dx * abs2(as_state(u, grid.n)).sum(-1)
+
+
+def spectrum(u: Any, grid: Grid) -> Tensor:
+    """|v_k|^2 in the order of `grid.k`. It sums to the mean of |u|^2."""
+    return abs2(to_modes(as_state(u, grid.n)))
+
+
+def _weighted(u: Any, grid: Grid, weight: Tensor) -> Tensor:
+    power = spectrum(u, grid)
+    return grid.length * (weight.to(power) * power).sum(-1)
+
+
+def momentum(u: Any, grid: Grid) -> Tensor:
+    """Im int conj(u) u_x dx."""
+    return _weighted(u, grid, grid.k)
+
+
+def sobolev_norm(u: Any, grid: Grid, s: float = 1.0) -> Tensor:
+    """The H^s norm, sqrt(L sum (1 + k^2)^s |v_k|^2). `s = 0` gives the L2 norm."""
+    v = to_modes(as_state(u, grid.n))
+    return torch.linalg.vector_norm((grid.length * (1 + grid.k**2) ** s).sqrt().to(v) * v, dim=-1)
+
+
+def energy(u: Any, equation: SNLS, t: Any = None) -> Tensor:
+    """1/2 int |u_x|^2 + lam/4 int |u|^4 + 1/2 int V |u|^2, with the quartic term on the padded grid.
+
+    Args:
+        t: one time, or `solution.t` for states (*batch, times, n). A potential V(t, x) needs it. Without it,
+            per-sample coefficients are matched to the axes before a time axis wherever they fit there.
+    """
+    grid = equation.grid
+    u = as_state(u, grid.n)
+    times = None if t is None else as_real(t, "t")
+
+    def aligned(values: Tensor, own_axes: int) -> Tensor:
+        batch = values.shape[: values.ndim - own_axes]
+        fits = len(batch) <= u.ndim - 2 and all(b in (1, s) for b, s in zip(batch[::-1], u.shape[-3::-1], strict=False))
+        has_time_axis = fits if times is None else times.ndim == 1
+        return values.unsqueeze(len(batch)) if batch and has_time_axis else values
+
+    quartic = grid.dx / 2 * (abs2(to_grid(pad(to_modes(u), 2 * grid.n))) ** 2).sum(-1)
+    total = _weighted(u, grid, grid.k**2) / 2 + aligned(coefficient(equation.lam, "lam", u), 0) / 4 * quartic
+    if equation.potential is None:
+        return total
+    if not equation.time_dependent:
+        potential = aligned(equation.potential_values(u), 1)
+    elif times is None:
+        raise ValueError("The potential depends on time, so the energy needs one: energy(u, equation, t).")
+    elif times.ndim == 0:
+        potential = equation.potential_values(u, float(times))
+    else:
+        potential = torch.stack([equation.potential_values(u, time) for time in times.tolist()], -2)
+    return total + grid.dx / 2 * (potential * abs2(u)).sum(-1)
+
+
+def energy_growth_rate(u: Any, equation: SNLS) -> Tensor:
+    """dE[H]/dt = kappa^2/2 M sum k^2 phi_k^2: exact for `RealNoise` or no noise, and a potential V(x)."""
+    grid, noise = equation.grid, equation.noise
+    m = mass(u, grid)
+    if equation.time_dependent or not (noise is None or isinstance(noise, RealNoise)):
+        raise ValueError("The mean energy grows at a constant rate only under RealNoise and a steady potential.")
+    if noise is None:
+        return torch.zeros_like(m)
+    k = grid.k[: grid.n // 2 + 1].to(m)
+    return m * ((k * noise.amplitude(grid, m)) ** 2).sum(-1)

@@ -1,0 +1,1 @@
+"""What all of `io` shares: errors that name the file, and limits of memory and disk."""

@@ -1,0 +1,1 @@
+"""Pictures of a stored run, in files and in TensorBoard."""

@@ -1,0 +1,1 @@
+"""Readers of users' files: states, coefficients, snapshots and configs."""

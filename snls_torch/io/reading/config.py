@@ -1,0 +1,56 @@
+"""YAML configs."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..base.errors import blame
+from ..stored.settings import CONFIG_VERSION
+from .naming import split_variable
+from .text import decode
+
+FILE_KEYS = ("initial", "potential", "spectrum", "basis", "covariance")
+
+
+class _Loader(yaml.BaseLoader):
+    """Every scalar stays a string, for its setting to read: YAML 1.1 would take 1e-3 for text and 010 for eight."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        keys = [str(key.value).replace("-", "_") for key, _ in node.value]
+        if repeated := [key for key in keys if keys.count(key) > 1]:
+            raise ValueError(f"The key {repeated[0]!r} is given twice.")
+        values = super().construct_mapping(node, deep).values()
+        if blank := [key for key, value in zip(keys, values, strict=True) if value == ""]:
+            raise ValueError(f"The key {blank[0]!r} has no value.")
+        return {key: None if value in ("~", "null") else value for key, value in zip(keys, values, strict=True)}
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        is_alias = self.check_event(yaml.AliasEvent)
+        node = super().compose_node(parent, index)
+        if is_alias and not isinstance(node, yaml.ScalarNode):  # nested ones can stand for billions of values
+            raise ValueError("An alias may stand for a single value only.")
+        return node
+
+
+def parse_yaml(text: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise ValueError(f"The YAML is not valid{line}: {error.problem}.") from None
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """The settings that a config gives. The files it names are looked for beside it first."""
+    with blame(path):
+        values = parse_yaml(decode(path))
+        if not isinstance(values, dict):
+            raise ValueError("A config must be lines of `key: value`.")
+        if (version := values.pop("format_version", "1")) not in map(str, range(1, CONFIG_VERSION + 1)):
+            raise ValueError(f"Its format_version is {version}, but this snls_torch reads up to {CONFIG_VERSION}.")
+        for key in FILE_KEYS:
+            if isinstance(values.get(key), str) and split_variable(path.parent / values[key])[0].is_file():
+                named = key == "initial" and values[key] in ("rough", "smooth", "soliton", "plane-wave")
+                values[key] = values[key] if named else str(path.parent / values[key])
+        return {key: value for key, value in values.items() if value is not None or key == "noise"}

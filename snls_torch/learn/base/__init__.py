@@ -1,0 +1,1 @@
+"""What all learning shares: the module, its data, its losses and the trainer."""

@@ -1,0 +1,108 @@
+"""Data modules of transitions, pairs of consecutive states.
+
+A training batch is a pure function of the seed and the trainer's step, and ranks take consecutive slices of it. So
+a resumed run sees what it would have seen, and several processes see what one would.
+"""
+
+import functools
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+
+from ...io.reading.trajectories import Trajectories
+from ...model.checks import whole_number
+
+Batch = dict[str, Any]
+LEAST_TRANSITIONS = 32
+
+
+@functools.lru_cache(maxsize=4)
+def _order(seed: int, epoch: int, count: int) -> np.ndarray:
+    return np.random.default_rng([seed, epoch]).permutation(count)
+
+
+class TransitionData(pl.LightningDataModule):
+    """Batches hold `before` and `after`, (batch, n). `batch_size` is the total over all ranks."""
+
+    def __init__(self, count: int, batch_size: int, seed: int) -> None:
+        super().__init__()
+        self.count, self.batch_size, self.seed = count, whole_number(batch_size, "batch_size", least=1), seed
+
+    def choose(self, number: int) -> np.ndarray:
+        """The transitions of a batch: each once in every pass over the data."""
+        draws = range(number * self.batch_size, (number + 1) * self.batch_size)
+        return np.array([_order(self.seed, draw // self.count, self.count)[draw % self.count] for draw in draws])
+
+    def transitions(self, indices: np.ndarray) -> Batch:
+        raise NotImplementedError
+
+    def batch(self, number: int, rank: int = 0, ranks: int = 1) -> Batch:
+        """`first` counts the transitions drawn before these, for a model to take fresh noise by."""
+        share, left_over = divmod(self.batch_size, ranks)
+        if left_over:
+            raise ValueError(f"batch_size = {self.batch_size} cannot be shared evenly among {ranks} processes.")
+        indices = self.choose(number)[rank * share : (rank + 1) * share]
+        return {**self.transitions(indices), "first": number * self.batch_size + rank * share}
+
+    def train_dataloader(self) -> "_Batches":
+        return _Batches(self)
+
+
+class _Batches:
+    def __init__(self, data: TransitionData) -> None:
+        self.data = data
+
+    def __len__(self) -> int:
+        return math.ceil(self.data.count / self.data.batch_size)
+
+    def __iter__(self) -> Iterator[Batch]:
+        trainer = self.data.trainer
+        start = trainer.global_step * trainer.accumulate_grad_batches if trainer else 0
+        place = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        for number in range(start, start + len(self)):
+            yield self.data.batch(number, *place)
+
+
+class SnapshotData(TransitionData):
+    """Snapshots whose noise is unknown. Batches also hold `gap`, the time between the states, in ascending order."""
+
+    def __init__(self, trajectories: Trajectories, batch_size: int = 128, seed: int = 0) -> None:
+        u, gaps = trajectories.u, np.diff(trajectories.t.numpy())
+        if not (gaps > 0).all():
+            raise ValueError("The times must ascend. `read_trajectories` sorts those of a file.")
+        _, kinds = np.unique([float(f"{gap:.4g}") for gap in gaps], return_inverse=True)  # the times may be rounded
+        gaps = (np.bincount(kinds, gaps) / np.bincount(kinds))[kinds]
+        usable = u.isfinite().all(-1) & (u != 0).any(-1)
+        sample, time = (usable[:, :-1] & usable[:, 1:]).nonzero().T
+        spoilt = f"{int((~usable).sum())} snapshots hold NaN or infinity, or are zero"
+        if len(sample) < LEAST_TRANSITIONS:
+            cause = "" if usable.all() else f" ({spoilt})"
+            raise ValueError(
+                f"Too little data: {len(sample)} transitions{cause}, and at least {LEAST_TRANSITIONS} are needed."
+            )
+        if not usable.all():
+            warnings.warn(f"{spoilt}. They are left out, which leaves {len(sample)} transitions.", stacklevel=2)
+        super().__init__(len(sample), batch_size, seed)
+        order = torch.from_numpy(gaps)[time].argsort(stable=True)
+        self.trajectories, self.sample, self.time, self.gaps = (
+            trajectories,
+            sample[order],
+            time[order],
+            torch.from_numpy(gaps),
+        )
+
+    def choose(self, number: int) -> np.ndarray:
+        return np.sort(super().choose(number))
+
+    def transitions(self, indices: np.ndarray) -> Batch:
+        u, sample, time = self.trajectories.u, self.sample[indices], self.time[indices]
+        return {"before": u[sample, time], "after": u[sample, time + 1], "gap": self.gaps[time]}
+
+    def spread(self, most: int) -> np.ndarray:
+        """At most this many transitions, from all over the data."""
+        return np.sort(_order(self.seed, 0, self.count)[:most])

@@ -1,0 +1,49 @@
+"""What the Lightning modules share."""
+
+import math
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+from ...equations.snls import SNLS
+
+FORMAT_VERSION = 1
+
+
+class Learner(pl.LightningModule):
+    """Adam with a cosine decay over `horizon` steps, and checkpoints that hold only tensors and plain values."""
+
+    def __init__(self, learning_rate: float, horizon: int) -> None:
+        super().__init__()
+        self.learning_rate, self.horizon = learning_rate, horizon
+
+    def parameter_groups(self) -> Any:
+        return self.parameters()
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameter_groups(), self.learning_rate, betas=(0.9, 0.99), eps=1e-12)
+        decay = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: 0.505 + 0.495 * math.cos(math.pi * min(1, step / self.horizon))
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["snls_torch"] = {"format_version": FORMAT_VERSION, "module": type(self).__name__}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        check_format(checkpoint)
+
+
+class Propagator(Learner):
+    """A learner whose `forward` takes states `t_end` further under `equation`."""
+
+    equation: SNLS
+    t_end: float
+
+
+def check_format(checkpoint: Any) -> None:
+    if not isinstance(checkpoint, dict) or "snls_torch" not in checkpoint:
+        raise ValueError("This is not a checkpoint of an snls_torch module.")
+    if (version := checkpoint["snls_torch"]["format_version"]) > FORMAT_VERSION:
+        raise ValueError(f"This checkpoint has format {version}, from a newer snls_torch. Upgrade to load it.")

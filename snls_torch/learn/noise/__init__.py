@@ -1,0 +1,1 @@
+"""Learning the covariance of the noise from snapshots."""
