@@ -1,5 +1,6 @@
 from . import io as io
 from . import learn as learn
+from .equations import terms as terms
 from .equations.observables import energy as energy
 from .equations.observables import energy_growth_rate as energy_growth_rate
 from .equations.observables import mass as mass

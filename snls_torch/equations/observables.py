@@ -39,7 +39,9 @@ def sobolev_norm(u: Any, grid: Grid, s: float = 1.0) -> Tensor:
 
 
 def energy(u: Any, equation: SNLS, t: Any = None) -> Tensor:
-    """1/2 int |u_x|^2 + lam/4 int |u|^4 + 1/2 int V |u|^2, with the quartic term on the padded grid.
+    """1/2 int |u_x|^2 + lam/4 int |u|^4 + 1/2 int V |u|^2, and that of any further terms.
+
+    The quartic term is taken on the padded grid.
 
     Args:
         t: one time, or `solution.t` for states (*batch, times, n). A potential V(t, x) needs it. Without it,
@@ -57,6 +59,8 @@ def energy(u: Any, equation: SNLS, t: Any = None) -> Tensor:
 
     quartic = grid.dx / 2 * (abs2(to_grid(pad(to_modes(u), 2 * grid.n))) ** 2).sum(-1)
     total = _weighted(u, grid, grid.k**2) / 2 + aligned(coefficient(equation.lam, "lam", u), 0) / 4 * quartic
+    for term in equation.terms:
+        total = total + grid.dx * term.energy_density(abs2(u)).sum(-1)
     if equation.potential is None:
         return total
     if not equation.time_dependent:

@@ -1,6 +1,7 @@
 """The equation."""
 
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from ..model.checks import call_on, coefficient, hold
 from ..model.grid import Grid
 from ..model.noise import Noise
+from .terms import LocalPotential
 
 
 def _takes_time(function: Any) -> bool:
@@ -29,18 +31,30 @@ class SNLS(nn.Module):
         lam: positive defocuses, negative focuses. A number, a tensor with batch axes or a parameter.
         noise: None for the deterministic equation.
         potential: real values (..., n), a number, or a function or module `V(x)` or `V(t, x)` that returns them.
+        terms: further terms, such as `terms.Quintic(0.3)`.
     """
 
     lam: Any
     potential: Any
+    terms: tuple[LocalPotential, ...] = ()
 
-    def __init__(self, grid: Grid, lam: Any = 1.0, noise: Noise | None = None, potential: Any = None) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        lam: Any = 1.0,
+        noise: Noise | None = None,
+        potential: Any = None,
+        *,
+        terms: Sequence[LocalPotential] = (),
+    ) -> None:
         super().__init__()
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a Grid, such as Grid(256), not {type(grid).__name__}.")
         if noise is not None and not isinstance(noise, Noise):
             raise TypeError(f"noise must be None or a noise such as RealNoise(phi), not {type(noise).__name__}.")
-        self.grid, self.noise = grid, noise
+        if not isinstance(terms, Sequence) or not all(isinstance(term, LocalPotential) for term in terms):
+            raise TypeError(f"terms must be a list of terms such as terms.Quintic(0.3), not {terms!r}.")
+        self.grid, self.noise, self.terms = grid, noise, tuple(terms)
         hold(self, "lam", lam)
         hold(self, "potential", potential, functions=True)
 

@@ -1,1 +1,1 @@
-"""The fused CPU back end. The solver chooses it; nothing here is public."""
+"""The kernel generator: `record` turns torch code into a `graph`, `schedule` orders it, and `cpu` emits it."""

@@ -1,7 +1,14 @@
 """Transforms between grid values and the modes v = fft(u) / n, and to and from the padded grid."""
 
+import contextlib
+import threading
+from collections.abc import Iterator
+
+import numpy as np
 import torch
 from torch import Tensor
+
+_padding = threading.local()
 
 
 def to_modes(u: Tensor) -> Tensor:
@@ -10,6 +17,21 @@ def to_modes(u: Tensor) -> Tensor:
 
 def to_grid(v: Tensor) -> Tensor:
     return torch.fft.ifft(v, norm="forward") if v.numel() else v
+
+
+@contextlib.contextmanager
+def powers_of_two() -> Iterator[None]:
+    """Pad to a power of two, which is all that the kernels transform quickly. Any padding gives the same products."""
+    before, _padding.rounded = getattr(_padding, "rounded", False), True
+    try:
+        yield
+    finally:
+        _padding.rounded = before
+
+
+def padded_size(n: int) -> int:
+    """At least 2n points, on which products of three fields do not alias."""
+    return 2 << (n - 1).bit_length() if getattr(_padding, "rounded", False) else 2 * n
 
 
 def pad(v: Tensor, size: int) -> Tensor:
@@ -21,6 +43,11 @@ def pad(v: Tensor, size: int) -> Tensor:
 def cut(v: Tensor, n: int) -> Tensor:
     """The modes that a grid of `n` points has."""
     return torch.cat([v[..., : (n + 1) // 2], v[..., v.shape[-1] - n // 2 :]], -1)
+
+
+def turn(count: np.ndarray, period: int) -> np.ndarray:
+    """e^{2 pi i count / period} for whole numbers, reduced exactly and rounded once."""
+    return np.exp(8j * np.arctan(np.longdouble(1)) * (count % period) / period).astype(complex)
 
 
 def abs2(z: Tensor) -> Tensor:

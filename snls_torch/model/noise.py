@@ -18,6 +18,7 @@ class Channels(NamedTuple):
 
     size: int
     two_sided: bool = False  # True: modes in FFT order, all complex. False: modes 0, 1, ..., with W_0 real.
+    silent: int = 0  # how many of the last have no effect. `field` does not need them, or their amplitudes.
 
 
 class Noise(nn.Module, ABC):
@@ -85,7 +86,7 @@ class SpectralNoise(Noise):
         hold(self, "phi", phi, functions=True)
 
     def channels(self, grid: Grid) -> Channels:
-        return Channels(grid.n, two_sided=True) if self.is_complex else Channels(grid.n // 2 + 1)
+        return Channels(grid.n, two_sided=True) if self.is_complex else Channels(grid.n // 2 + 1, silent=1 - grid.n % 2)
 
     def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
         count, phi = grid.n // 2 + 1, self.phi
@@ -199,9 +200,9 @@ class BasisNoise(Noise):
         return self._scaled(self._values(grid, like), "basis")
 
     def field(self, amplitude: Tensor, draws: Tensor, n: int) -> Tensor:
-        pairs = torch.stack([draws.real, draws.imag], -1)[..., 1:, :].flatten(-2)
-        motions = torch.cat([draws.real[..., :1], math.sqrt(2) * pairs], -1)
-        return motions[..., : amplitude.shape[-2]] @ amplitude
+        j = torch.arange(amplitude.shape[-2], device=draws.device)
+        parts = torch.cat([draws.real[..., :1], math.sqrt(2) * torch.cat([draws.real, draws.imag], -1)], -1)
+        return parts[..., (j > 0) * (1 + (j + 1) // 2 + (1 - j % 2) * draws.shape[-1])] @ amplitude
 
     def covariance(self, grid: Grid) -> Tensor:
         basis = self.amplitude(grid, grid.x)

@@ -28,6 +28,16 @@ def _merge(fine: Tensor, ratio: int, pieces: range, tables: dict[range, Tensor])
     return torch.einsum("jml,...jlc->...mc", tables[pieces], fine)
 
 
+def scaled_moments(
+    real: Tensor, imaginary: Tensor, is_real: Tensor | None, spread: Any, bound: Any, scale: Any
+) -> Tensor:
+    """A step's moments, from sums of normals with this `spread`. A mode that `is_real` has all its variance there."""
+    real, imaginary = ((part / spread).clamp(-bound, bound) for part in (real, imaginary))
+    if is_real is not None:
+        real, imaginary = torch.where(is_real, math.sqrt(2) * real, real), torch.where(is_real, 0, imaginary)
+    return torch.complex(real, imaginary) * scale
+
+
 def _place(t_start: float, dt: float, origin: float, fine_dt: float, what: str) -> tuple[int, int]:
     """The index of the first fine step of a run, and the number of fine steps in each of its steps."""
     ratio, first = whole_steps(0, dt, fine_dt), whole_steps(origin, t_start, fine_dt)
@@ -104,11 +114,9 @@ class BrownianPath:
             steps = firsts[:, None] + torch.arange(pieces.start, pieces.stop, device=device)
             fine = philox.normals(self.seed, sample, steps[..., None, None], streams, modes)
             total = total + _merge(fine.flatten(-2), ratio, pieces, tables)
-        bound = self.bound(dt)
-        real, imaginary = (total / math.sqrt(ratio)).clamp(-bound, bound).unflatten(-1, (count, 2)).unbind(-1)
-        if not channels.two_sided:  # W_0 is real, and has all of the variance
-            real, imaginary = torch.where(modes == 0, math.sqrt(2) * real, real), imaginary * (modes != 0)
-        return torch.complex(real, imaginary) * math.sqrt(dt / 2)
+        numbers = math.sqrt(ratio), self.bound(dt), math.sqrt(dt / 2)
+        real, imaginary = total.unflatten(-1, (count, 2)).unbind(-1)
+        return scaled_moments(real, imaginary, None if channels.two_sided else modes == 0, *numbers)
 
     def record(
         self,

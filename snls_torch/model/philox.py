@@ -1,7 +1,7 @@
 """Philox4x32-10 (Salmon, Moraes, Dror and Shaw, SC11), and how a draw is addressed.
 
 The functions of words use only integer operators on 32-bit values held in int64, so the same source runs on
-torch tensors of any device and, compiled, inside the fused kernel.
+torch tensors of any device and on the registers of a kernel.
 """
 
 import math
@@ -45,8 +45,11 @@ def uniforms(seed: int, sample: Word, step: Word, stream: Word, mode: Word) -> t
     return (fraction(r0, r1).double() + 0.5) * 2.0**-52, (fraction(r2, r3).double() + 0.5) * 2.0**-52
 
 
-def normals(seed: int, sample: Word, step: Word, stream: Word, mode: Word) -> Tensor:
-    """Two independent standard normals for each address, along a new last axis (Box-Muller)."""
-    first, second = uniforms(seed, sample, step, stream, mode)
+def box_muller(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     radius, angle = (-2 * first.log()).sqrt(), 2 * math.pi * second
-    return torch.stack([radius * angle.cos(), radius * angle.sin()], -1)
+    return radius * angle.cos(), radius * angle.sin()
+
+
+def normals(seed: int, sample: Word, step: Word, stream: Word, mode: Word) -> Tensor:
+    """Two independent standard normals for each address, along a new last axis."""
+    return torch.stack(box_muller(*uniforms(seed, sample, step, stream, mode)), -1)

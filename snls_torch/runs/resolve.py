@@ -86,7 +86,6 @@ def _check_combinations(settings: Settings) -> None:
             f"A spectrum does not go with noise {settings.noise}.",
         ),
         ((settings.scheme == "rk") != (settings.tableau is not None), "The scheme rk and a tableau need each other."),
-        (settings.quintic and settings.on_failure == "flag", "A quintic term does not go with on_failure flag."),
         (settings.record_noise and settings.noise == "none", "There is no noise to record. Use kappa 0 for none."),
         (settings.record_noise and settings.stats_only, "Recorded noise is of no use with stats_only."),
         (

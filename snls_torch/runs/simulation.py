@@ -14,21 +14,17 @@ from torch import Tensor
 
 from ..equations.observables import energy
 from ..equations.snls import SNLS
+from ..equations.terms import Quintic
 from ..io.stored.layout import REPORT
 from ..io.stored.settings import Settings
-from ..model.fourier import abs2
 from ..model.grid import Grid
 from ..model.noise import AdditiveNoise, BasisNoise, ComplexNoise, RealNoise
 from ..model.paths import BrownianPath
 from ..schemes import tableaux
-from ..schemes.averaged import AveragedResonance
 from ..schemes.base import Scheme
-from ..schemes.crank_nicolson import CrankNicolson
-from ..schemes.midpoint import ResonanceMidpoint
+from ..schemes.catalogue import SCHEMES, named_scheme
 from ..schemes.runge_kutta import ResonanceRK
-from ..schemes.splitting import GaussSplitting, Strang
 from ..solver.estimates import halvable
-from ..solver.local import step_with_local_term
 from ..solver.solve import solve
 
 NOISES: dict[str, Any] = {
@@ -38,8 +34,6 @@ NOISES: dict[str, Any] = {
     "additive-complex": functools.partial(AdditiveNoise, complex=True),
     "basis": BasisNoise,
 }
-IMPLICIT = {"midpoint": ResonanceMidpoint, "averaged": AveragedResonance, "crank-nicolson": CrankNicolson}
-EXPLICIT = {"strang": Strang, "gauss-splitting": GaussSplitting}
 
 
 class Job(NamedTuple):
@@ -68,10 +62,8 @@ def merge_reports(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
 
 
 def make_scheme(name: str, tableau: dict[str, Any] | None = None, **limits: Any) -> Scheme:
-    if name in EXPLICIT or name in IMPLICIT:
-        return EXPLICIT[name]() if name in EXPLICIT else IMPLICIT[name](**limits)
-    if tableau is None:
-        return ResonanceRK(getattr(tableaux, name.removeprefix("rk-").upper()), **limits)
+    if name in SCHEMES:
+        return named_scheme(name, **limits)
 
     def numbers(value: Any) -> Any:
         if isinstance(value, str):
@@ -79,7 +71,9 @@ def make_scheme(name: str, tableau: dict[str, Any] | None = None, **limits: Any)
         return [numbers(item) for item in value] if isinstance(value, list) else value
 
     try:
-        return ResonanceRK(tableaux.Tableau(**{key: numbers(value) for key, value in tableau.items()}), **limits)
+        return ResonanceRK(
+            tableaux.Tableau(**{key: numbers(value) for key, value in (tableau or {}).items()}), **limits
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(f"The tableau is malformed: {error}") from None
 
@@ -116,7 +110,8 @@ class Simulation:
         self.settings, self.device = settings, make_device(settings.device)
         coefficients = constants.get("phi", constants.get("basis"))
         noise = None if coefficients is None else NOISES[settings.noise](coefficients, settings.kappa)
-        self.equation = SNLS(grid, settings.lam, noise, constants.get("potential"))
+        terms = [Quintic(settings.quintic)] if settings.quintic else []
+        self.equation = SNLS(grid, settings.lam, noise, constants.get("potential"), terms=terms)
         self.scheme = make_scheme(
             settings.scheme, settings.tableau, tol=settings.tol, max_iterations=settings.max_iterations
         )
@@ -129,12 +124,11 @@ class Simulation:
         }
         probe = torch.zeros(grid.n, dtype=getattr(torch, settings.dtype), device=self.device)
         self.backend = solve(self.equation, probe, 0.0, settings.dt, path=self.path, **self.options).stats.backend
-        self.in_kernels = self.backend == "fused" and not settings.quintic
+        self.in_kernels = self.backend == "fused"
         self.grain = 1 if self.in_kernels else max(1, (2**13 if probe.is_cpu else 2**19) // grid.n)
 
     def energy(self, u: Tensor) -> Tensor:
-        total, quintic = energy(u, self.equation), self.settings.quintic
-        return total + quintic / 6 * self.equation.grid.dx * (abs2(u) ** 3).sum(-1) if quintic else total
+        return energy(u, self.equation)
 
     def path_from(self, first_sample: int) -> BrownianPath:
         return dataclasses.replace(self.path, first_sample=first_sample)
@@ -157,24 +151,8 @@ class Simulation:
         u = torch.from_numpy(np.where(failed[:, None], 0, job.u)).to(self.device)
         dt, steps = self.settings.dt / job.refinement, job.refinement * job.steps
         options = {**self.options, "path": self.path_from(job.first_sample)}
-
-        def report_of(solution: Any) -> np.ndarray:
-            return np.stack([getattr(solution.stats, name).double().numpy() for name in REPORT], 1)
-
-        if self.settings.quintic:
-            kept, report = [], np.tile([0, 0, 0, np.inf], (len(u), 1))
-            for step in range(steps[0], steps[-1]):
-                solution = step_with_local_term(
-                    self.equation, lambda s: self.settings.quintic * s * s, u, step * dt, dt, **options
-                )
-                u, report = solution.final, merge_reports(report, report_of(solution))
-                kept += [u] * int(np.count_nonzero(steps[1:] == step + 1))
-            states = torch.stack(kept, 1)
-        else:
-            solution = solve(
-                self.equation, u, steps[-1] * dt, dt, t_start=steps[0] * dt, save_at=steps[1:] * dt, **options
-            )
-            states, report = solution.u, report_of(solution)
-        outcome = Outcome(states.numpy(force=True), report)
+        solution = solve(self.equation, u, steps[-1] * dt, dt, t_start=steps[0] * dt, save_at=steps[1:] * dt, **options)
+        report = np.stack([getattr(solution.stats, name).double().numpy() for name in REPORT], 1)
+        outcome = Outcome(solution.u.numpy(force=True), report)
         outcome.states[failed], outcome.report[failed, :3] = complex(np.nan, np.nan), 0
         return outcome

@@ -1,5 +1,5 @@
 """The time-stepping schemes, their tableaux and the fixed-point iteration."""
 
-from . import tableaux
+import lazy_loader
 
-__all__ = ["tableaux"]
+__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, ["tableaux"])

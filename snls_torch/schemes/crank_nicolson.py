@@ -40,8 +40,8 @@ class CrankNicolson(ImplicitScheme):
 
         def update(stage: Tensor) -> Tensor:
             middle = refine(stage)
-            cubic = project((abs2(x) + abs2(2 * middle - x)) / 2 * middle)
-            forcing = terms.strength * cubic + to_modes(w * middle[..., ::2])
+            cubic = project((abs2(x) + abs2(2 * middle - x)) / 2 * middle, v.shape[-1])
+            forcing = terms.strength * cubic + to_modes(w * to_grid(stage))
             return solved * (start - 0.5j * forcing) + iterated * stage
 
         return to_grid(2 * iterate(update, solved * start) - v)

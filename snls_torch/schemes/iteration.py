@@ -1,6 +1,7 @@
 """The fixed-point iteration, judged per sample, and its implicit derivative."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,11 @@ SAFETY = 32.0
 
 That overestimates the remaining error about SAFETY times, which keeps the drift of the mass far below `tol`.
 """
+
+
+def remaining_error(change: Any, previous: Any, where: Callable[..., Any] = torch.where) -> Any:
+    """The residual, from the last two changes. The kernels share this rule."""
+    return where(SAFETY * change < previous, SAFETY * change * change / previous, change)
 
 
 def _squared_norm(z: Tensor) -> Tensor:
@@ -50,7 +56,7 @@ class FixedPoint:
         for _ in range(self.sweeps or self.limit):
             new = update(point)
             change = (_squared_norm(new - point) / size).sqrt()
-            estimate = torch.where(SAFETY * change < previous, SAFETY * change * change / previous, change)
+            estimate = remaining_error(change, previous)
             point = torch.where(active[(..., *[None] * (point.ndim - 1))], new, point)
             iterations, residual, previous = iterations + active, torch.where(active, estimate, residual), change
             active = active & ((estimate > self.tol) | ~may_stop)  # NaN stops too, and is reported as a failure

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..equations.maps.general import DriftMap, NoiseMap, noise_weights
-from ..equations.maps.spectral import constant, flow_multiplier
+from ..equations.maps.spectral import combine, constant, flow_multiplier
 from ..model.fourier import to_grid, to_modes
 from ..model.grid import Grid, wavenumbers
 from ..model.noise import Noise
@@ -68,8 +68,8 @@ class ResonanceRK(ImplicitScheme):
             [DriftMap(grid, dt, like, tableau.nodes, integral) for integral in tableau.integrals],
             NoiseMap(grid, dt, like, tableau.nodes),
             constant(self._noise_weights[0].reshape(-1, self.moments), like),
-            constant(-1j * np.hstack([tableau.a, tableau.a_noise]), like),
-            constant(-1j * np.hstack([tableau.b, tableau.b_noise]), like),
+            constant(np.hstack([tableau.a, tableau.a_noise]), like),
+            constant(np.hstack([tableau.b, tableau.b_noise])[None], like),
             constant(flow_multiplier(wavenumbers(grid), dt), like),
         )
 
@@ -77,16 +77,16 @@ class ResonanceRK(ImplicitScheme):
         count, v = len(maps.drifts), to_modes(u).unsqueeze(1)
 
         def by_stage(moments: Tensor) -> Tensor:
-            return (maps.weights.to(moments.dtype) @ moments).unflatten(1, (count, -1))
+            return combine(maps.weights, moments).unflatten(1, (count, -1))
 
         w, source = by_stage(terms.w), None if terms.source is None else by_stage(terms.source)
 
         def increments(stages: Tensor) -> Tensor:
             drifts = [terms.strength * drift(stages[:, stage]) for stage, drift in enumerate(maps.drifts)]
-            return torch.cat([torch.stack(drifts, 1), maps.noise(stages, w, source)], 1)
+            return -1j * torch.cat([torch.stack(drifts, 1), maps.noise(stages, w, source)], 1)
 
         guess = v.expand(-1, count, -1)
         if source is not None:  # the first guess also sets the scale of the residual, and u may be zero
-            guess = guess + maps.a[:, count:] @ maps.noise(guess, w, source)
-        stages = iterate(lambda stages: v + maps.a @ increments(stages), guess)
-        return to_grid(maps.flow * (v[:, 0] + maps.b @ increments(stages)))
+            guess = guess - 1j * combine(maps.a[:, count:], maps.noise(guess, w, source))
+        stages = iterate(lambda stages: v + combine(maps.a, increments(stages)), guess)
+        return to_grid(maps.flow * (v + combine(maps.b, increments(stages)))[:, 0])

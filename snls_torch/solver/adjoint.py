@@ -10,8 +10,9 @@ from torch import Tensor
 from ..model.checks import own_precision
 from . import report as reports
 from .engine import Engine, Gradients, add_gradients, zero_gradients
-from .problem import Inputs, Leg
+from .problem import Leg
 from .solution import raise_on_failure
+from .step import Inputs
 from .torch_engine import TorchEngine
 
 PIECES = 32  # a stretch that cannot be reversed is replayed with this many checkpoints
@@ -22,8 +23,8 @@ def pull_back(
 ) -> Gradients:
     """Reverse the leg. If that fails or strays from a checkpoint, replay it piece by piece with closer ones."""
     problem, every_step = engine.problem, len(leg.marks) == leg.marks[-1] + 1
-    if every_step or problem.scheme.invertible:
-        result = engine.retreat(leg, states, cotangents, inputs, wanted)
+    reversible = every_step or problem.scheme.invertible
+    if reversible and (result := engine.retreat(leg, states, cotangents, inputs, wanted)) is not None:
         if every_step:
             raise_on_failure(problem, result.report, leg.start, states[:, 0], backward=True)
             return result

@@ -6,7 +6,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .problem import Inputs, Leg, Problem
+from .problem import Leg, Problem
+from .step import Inputs
 
 
 class Gradients(NamedTuple):
@@ -30,8 +31,8 @@ class Engine(ABC):
     @abstractmethod
     def retreat(
         self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
-    ) -> Gradients:
-        """Go back through a leg, inverting steps to rebuild the states between its marks."""
+    ) -> Gradients | None:
+        """Go back through a leg, inverting steps to rebuild the states between its marks. None if it cannot invert."""
 
 
 def zero_gradients(inputs: Inputs, wanted: tuple[bool, ...], batch: int) -> list[Tensor | None]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from ..model.checks import whole_steps
 from ..model.paths import BrownianPath, RecordedPath
-from .solution import Solution
 
 
 class ErrorEstimate(NamedTuple):
@@ -33,19 +31,6 @@ def halvable(path: BrownianPath | RecordedPath, dt: float) -> BrownianPath | Rec
             "Use a finer path."
         )
     return path
-
-
-def estimate(solution: Solution, observable: Callable[[Tensor], Tensor] | None) -> ErrorEstimate:
-    if solution.half_step is None:
-        raise ValueError("This solution has no run at half the step: call solve with estimate_error=True.")
-    batch = solution.u.shape[:-2]
-    coarse, fine = (run.u if observable is None else observable(run.u) for run in (solution, solution.half_step))
-    if coarse.shape[: len(batch) + 1] != solution.u.shape[:-1]:
-        raise ValueError(
-            f"The observable must keep the axes {tuple(solution.u.shape[:-1])}, not {tuple(coarse.shape)}."
-        )
-    coarse, fine = (values.reshape(-1, *values.shape[len(batch) :]) for values in (coarse, fine))
-    return richardson(coarse, fine, solution.order)
 
 
 def richardson(coarse: Tensor, fine: Tensor, order: int) -> ErrorEstimate:

@@ -1,89 +1,154 @@
-"""The fused CPU back end: hands a leg to the kernels."""
+"""The fused back end: has a problem's step recorded, and hands each leg to the kernel."""
 
+import copy
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.forcing import Arrays, Stream
-from ..kernels.launch import STEPS, launcher
-from ..kernels.tables import row_size
+from ..kernels.cpu.machine import host
+from ..kernels.kernel import Kernel, Launch, geometry
+from ..kernels.record.rows import Untraceable
 from ..model import philox
 from ..model.checks import to_numpy
-from ..model.noise import BasisNoise, RealNoise
 from ..model.paths import BrownianPath
 from . import report as reports
 from .engine import Engine, Gradients, zero_gradients
-from .problem import Inputs, Leg, Problem
-from .torch_engine import TorchEngine
+from .problem import Leg, Problem
+from .recording import Recipe, Roots, StepRecorder, same_recording
+from .step import Inputs, Step
 
-REAL = {torch.complex128: np.float64, torch.complex64: np.float32}
-
-
-def obstacle(problem: Problem) -> str | None:
-    """Why the kernels cannot run this problem, if they cannot."""
-    scheme, n = problem.scheme, problem.grid.n
-    if type(scheme) not in STEPS:
-        return f"it has no kernel for {type(scheme).__name__}"
-    if problem.noise is not None and type(problem.noise) not in (RealNoise, BasisNoise):
-        return f"it has no kernel for {type(problem.noise).__name__}"
-    if not getattr(scheme, "padding", True) and n != row_size(n, REAL[problem.dtype]):
-        return f"without padding it needs n to be a power of two, at least {row_size(4, REAL[problem.dtype])}"
-    return None
+Places = dict[str, tuple[int, ...]]  # `Launch.arrays`
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(to_numpy(tensor))
+@functools.lru_cache(maxsize=32)
+def _shelf(*key: Any) -> dict[Any, Any]:
+    """The kernels of one setting, by their variant."""
+    return {}
 
 
-@functools.cache
-def _absent(dtype: Any) -> Arrays:
-    empty = [np.empty((0,) * axes, dtype) for axes in (1, 2, 3, 4)]
-    return Arrays(*empty, np.empty((0,) * 4, np.result_type(dtype, np.complex64)))  # type: ignore[call-arg]
+def _ships(part: Any) -> bool:
+    return part is None or type(part).__module__.startswith("snls_torch.")
+
+
+def _record_foreign(step: Step, record: Callable[..., tuple[StepRecorder, Roots]]) -> tuple[StepRecorder, Roots]:
+    """A kernel repeats one recording for every step and sample, which only a pure function of each sample allows.
+
+    So a copy is recorded twice with two samples, and neither it nor the graph may change.
+    """
+    try:
+        with torch.random.fork_rng(devices=[]):
+            step = step._replace(scheme=copy.deepcopy(step.scheme))
+            first, _ = record(step, 2)
+            state = repr((vars(step.scheme), first.maps))
+            second, roots = record(step, 2, first.maps)
+    except Untraceable:
+        raise
+    except Exception as error:  # if the fault is the scheme's, the torch back end raises it again
+        raise Untraceable(f"code that needs a real tensor ({type(error).__name__}: {error})") from error
+    if state != repr((vars(step.scheme), first.maps)) or not same_recording(first, second):
+        raise Untraceable("random numbers, or a state that changes from step to step")
+    return second, roots
+
+
+def _dense(tensor: Tensor) -> Tensor:
+    return (tensor.resolve_conj().resolve_neg() if tensor.is_conj() or tensor.is_neg() else tensor).contiguous()
+
+
+def _place(tensor: Tensor, axis: str = "") -> tuple[int, ...]:
+    """Of a contiguous tensor whose axis 0 is the samples, and whose axis 1 may count steps or marks."""
+    shape, strides, item = tensor.shape, tensor.stride(), tensor.element_size()
+    second = item * strides[1] * (shape[1] > 1) if axis else 0
+    return (
+        tensor.data_ptr(),
+        item * strides[0] * (shape[0] > 1),
+        second * (axis == "step"),
+        second * (axis == "mark"),
+        0,
+    )
+
+
+def _places(inputs: Any, prefix: str = "") -> Places:
+    named = zip(Inputs._fields, inputs, ("", "", "step", "step"), strict=True)
+    return {prefix + name: _place(tensor, axis) for name, tensor, axis in named if tensor is not None}
 
 
 class FusedEngine(Engine):
+    """Raises `Untraceable` if the step cannot be recorded. Nothing is compiled until a leg is run."""
+
     name = "fused"
 
     def __init__(self, problem: Problem, stop_on_failure: bool = True) -> None:
         super().__init__(problem, stop_on_failure)
-        self.real = REAL[problem.dtype]
-        self.launcher = launcher(problem.scheme, problem.grid, problem.dt, self.real, problem.tol, problem.limit)
+        step, amplitude, path = problem.step, problem.steady.amplitude, problem.path
+        self.drawn = step.noise is not None and isinstance(path, BrownianPath)
+        self.ships = all(map(_ships, (step.scheme, step.noise, *step.local)))
+        self.recipe = Recipe(
+            problem.dtype,
+            problem.tol,
+            problem.limit,
+            None if amplitude is None else tuple(amplitude.shape[1:]),
+            problem.channels if _ships(step.noise) or problem.channels is None else problem.channels._replace(silent=0),
+            problem.steady.potential is not None,
+            (problem.ratio, path.bound(step.dt)) if self.drawn and isinstance(path, BrownianPath) else None,
+        )
+        # Other people's code may read values from anywhere, so it is recorded afresh for each solve.
+        self.kernels = _shelf(*step._replace(noise=None), type(step.noise), self.recipe) if self.ships else {}
+        self._kernel("forward")
 
-    def _arrays(self, tensors: Any) -> Arrays:
-        lam, amplitude, potential, recorded = tensors
-        by_kind = (None, amplitude) if isinstance(self.problem.noise, BasisNoise) else (amplitude, None)
-        given = zip((lam, *by_kind, potential, recorded), _absent(self.real), strict=True)
-        return Arrays(*[absent if tensor is None else _array(tensor) for tensor, absent in given])
+    def _kernel(self, direction: str, *variant: Any) -> Callable[[], Kernel]:
+        key, problem = (direction, *variant), self.problem
+        if key not in self.kernels:
+            machine = host()
+            shape = geometry(machine, problem.grid.n, 4 * problem.dtype.itemsize)
 
-    def _stream(self, leg: Leg) -> Stream:
-        problem, path = self.problem, self.problem.path
-        if not isinstance(path, BrownianPath):
-            return Stream(0, 0, 0, 0, 1, 0.0)
-        first = problem.first_step + leg.start * problem.ratio
-        return Stream(*philox.key(path.seed), path.first_sample, first, problem.ratio, path.bound(problem.dt))
+            def record(step: Step, batch: int, maps: Any = None) -> tuple[StepRecorder, Roots]:
+                recorder = StepRecorder(step, self.recipe, shape, batch, maps)
+                return recorder, getattr(recorder, direction)(*variant)
 
-    def _common(
-        self, leg: Leg, inputs: Inputs, report: np.ndarray
-    ) -> tuple[np.ndarray, Arrays, Stream, np.ndarray, int]:
-        return np.array(leg.marks), self._arrays(inputs), self._stream(leg), report, torch.get_num_threads()
+            step = problem.step._replace(dt=float(np.float64(problem.dt)))  # an object that no literal is
+            graph, roots = record(step, 1) if self.ships else _record_foreign(step, record)
+            self.kernels[key] = functools.cache(functools.partial(Kernel, machine, graph, shape, key, roots))
+        return self.kernels[key]
+
+    def _launch(self, kernel: Kernel, leg: Leg, places: Places, backward: bool) -> np.ndarray:
+        problem, path, report = self.problem, self.problem.path, reports.blank(self.problem.batch)
+        stream: tuple[int, ...] = (0,) * 5
+        if isinstance(path, BrownianPath):
+            first = problem.first_step + leg.start * problem.ratio
+            stream = *philox.key(path.seed), path.first_sample, first, problem.ratio
+        places["report"] = report.ctypes.data, 8 * reports.COLUMNS, 0, 0, 0
+        stops = self.stop_on_failure and not backward
+        kernel(Launch(places, stream, problem.batch, leg.marks, backward, stops, torch.get_num_threads()))
+        return report
 
     def advance(self, leg: Leg, u: Tensor, inputs: Inputs) -> tuple[Tensor, np.ndarray]:
-        first, report = to_numpy(u), reports.blank(self.problem.batch)
-        states = np.empty((len(first), len(leg.marks), first.shape[1]), first.dtype)
-        states[:, 0] = first
-        self.launcher.advance(states, *self._common(leg, inputs, report), self.stop_on_failure)
-        return torch.from_numpy(states), report
+        states = u.new_empty(len(u), len(leg.marks), u.shape[1])
+        states.numpy()[:, 0] = to_numpy(u)
+        dense = [tensor if tensor is None else _dense(tensor) for tensor in inputs]
+        # Between two marks, the state lives in the place of the later one.
+        address, sample, _, mark, _ = _place(states, "mark")
+        places = {"before": (address, sample, 0, mark, mark), "after": (address + mark, sample, 0, mark, 0)}
+        return states, self._launch(self._kernel("forward")(), leg, places | _places(dense), backward=False)
 
     def retreat(
         self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
-    ) -> Gradients:
-        # The backward kernels rely on the step being symplectic.
-        if STEPS[type(self.problem.scheme)][1] is None or not self.launcher.shape.padded:
-            return TorchEngine(self.problem).retreat(leg, states, cotangents, inputs, wanted)
-        grads, report = zero_gradients(inputs, wanted, self.problem.batch), reports.blank(self.problem.batch)
-        common = self._common(leg, inputs, report)
-        g = self.launcher.retreat(_array(states), *common, _array(cotangents), self._arrays(grads))
-        return Gradients(torch.from_numpy(g), grads, report)
+    ) -> Gradients | None:
+        grads = zero_gradients(inputs, wanted, self.problem.batch)
+        names = tuple(name for name, grad in zip(Inputs._fields, grads, strict=True) if grad is not None)
+        reverse = len(leg.marks) <= leg.marks[-1]
+        try:
+            kernel = self._kernel("backward", names, reverse)()
+        except Untraceable:
+            if reverse:
+                return None
+            raise
+        states, cotangents, *dense = (x if x is None else _dense(x) for x in (states, cotangents, *inputs))
+        u, g = states[:, -1].clone(), cotangents[:, -1].clone()
+        places = {"state": _place(u), "adjoint": _place(g)}
+        places |= {"kept": _place(states, "mark"), "cotangents": _place(cotangents, "mark")}
+        places |= _places(dense) | _places(grads, "gradient of ")
+        return Gradients(g, grads, self._launch(kernel, leg, places, backward=True))

@@ -1,4 +1,4 @@
-"""A further real potential f(|u|^2), such as a quintic term or a learned one."""
+"""A further real potential f(|u|^2) that autograd sees, such as a learned one."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,9 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..equations.maps.spectral import kick
 from ..equations.snls import SNLS
-from ..model.fourier import abs2
+from ..equations.terms import local_flow
 from .solution import Solution
 from .solve import solve
 
@@ -21,9 +20,5 @@ def step_with_local_term(
     The term acts as an exact half kick on either side of the step. A kick keeps |u|, so whatever f is, the step
     keeps the mass and stays symplectic.
     """
-
-    def half_kick(u: Tensor) -> Tensor:
-        return kick(u, dt / 2 * term(abs2(u)), None)
-
-    solution = solve(equation, half_kick(u), t + dt, dt, t_start=t, **options)
-    return dataclasses.replace(solution, final=half_kick(solution.final))
+    solution = solve(equation, local_flow(u, term, dt, 0.5), t + dt, dt, t_start=t, **options)
+    return dataclasses.replace(solution, final=local_flow(solution.final, term, dt, 0.5))

@@ -1,7 +1,7 @@
 """A call to `solve`, checked and flattened to one batch axis, and the legs that it is run in."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,25 +13,9 @@ from ..model.checks import batch_shape, coefficient
 from ..model.legendre import basis, gauss_rule
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import Scheme, iteration_limits
+from .step import Inputs, Step
 
 LEG_ELEMENTS = 2**21  # inputs that change from step to step are prepared this many numbers at a time
-
-
-class Inputs(NamedTuple):
-    """All that a leg is differentiable in, besides its first state. Axis 0 has size 1 or `batch`."""
-
-    lam: Tensor  # (batch,)
-    amplitude: Tensor | None  # (batch, ...): `Noise.amplitude`
-    potential: Tensor | None  # (batch, 1 or steps, moments, n): the Legendre moments of V dt
-    recorded: Tensor | None  # (batch, steps, moments, channels)
-
-    def window(self, begin: int, end: int) -> "Inputs":
-        """Views of the inputs of these steps."""
-
-        def steps(tensor: Tensor | None) -> Tensor | None:
-            return tensor if tensor is None or tensor.shape[1] == 1 else tensor[:, begin:end]
-
-        return Inputs(self.lam, self.amplitude, steps(self.potential), steps(self.recorded))
 
 
 class Leg(NamedTuple):
@@ -42,6 +26,8 @@ class Leg(NamedTuple):
 
 
 class Problem:
+    """`u0` and `steady`, the inputs that are the same in every leg, have one batch axis."""
+
     def __init__(
         self,
         equation: SNLS,
@@ -56,9 +42,11 @@ class Problem:
         self.path, self.t_start, self.dt, self.dtype, self.device = path, t_start, dt, u0.dtype, u0.device
         self.tol, self.limit = iteration_limits(scheme, u0.dtype)
         scheme.check(self.noise)
+        self.step = Step(scheme, self.grid, dt, self.noise, equation.terms)
         lam, amplitude, potential = coefficient(equation.lam, "lam", u0), None, None
         shapes: dict[str, tuple[int, ...]] = {"u0": u0.shape[:-1], "lam": lam.shape}
         self.first_step, self.ratio, self.recorded = 0, 1, None
+        self.channels: Any = None
         self.path_tables: dict[range, Tensor] = {}
         if self.noise is not None:
             amplitude, self.channels = self.noise.amplitude(self.grid, u0), self.noise.channels(self.grid)
@@ -73,6 +61,8 @@ class Problem:
             shapes["the potential"] = potential.shape[:-3]
         self.batch_shape = tuple(batch_shape(shapes))
         self.batch = math.prod(self.batch_shape)
+        u0 = self._flat(u0, 1)
+        self.u0 = u0 if u0.shape[0] == self.batch else u0.expand(self.batch, -1)
         self.steady = Inputs(
             self._flat(lam, 0),
             None if amplitude is None or self.noise is None else self._flat(amplitude, self.noise.amplitude_axes),
@@ -87,10 +77,6 @@ class Problem:
         if tensor.shape == (self.batch, *own):
             return tensor
         return tensor.expand(*self.batch_shape, *own).reshape(self.batch, *own)
-
-    def flat_state(self, u: Tensor) -> Tensor:
-        u = self._flat(u, 1)
-        return u if u.shape[0] == self.batch else u.expand(self.batch, -1)
 
     def _potential(self, like: Tensor, begin: int, end: int) -> Tensor:
         """(..., steps, moments, n), by the Gauss rule with as many nodes as the scheme has moments."""

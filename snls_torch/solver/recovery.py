@@ -27,6 +27,8 @@ def recover_noise(u: Any, u_next: Any, equation: SNLS, dt: float, t: float = 0.0
     require_finite(u_next, "u_next")
     lam = coefficient(equation.lam, "lam", u)
     batch_shape({"u": u.shape[:-1], "u_next": u_next.shape[:-1], "lam": lam.shape})
+    for term in equation.terms:
+        u, u_next = term.flow(u, dt, 0.5), term.flow(u_next, dt, -0.5)
     maps = ResonanceMaps(grid, dt, u)
     stage = (u + apply_multiplier(maps.flow.conj(), u_next)) / 2
     forcing = -2j * (u - stage) - dt * lam[..., None] * to_grid(maps.midpoint(to_modes(stage)))

@@ -9,10 +9,11 @@ MOST_ITERATIONS = 1  # in one step
 RESIDUAL = 2  # the largest; NaN if the state stopped being finite
 FAILED_STEP = 3  # infinity if none did
 DRIFT = 4  # backwards: the largest relative distance between a rebuilt state and its checkpoint
+COLUMNS = 5
 
 
 def blank(batch: int) -> np.ndarray:
-    report = np.zeros((batch, 5))
+    report = np.zeros((batch, COLUMNS))
     report[:, FAILED_STEP] = math.inf
     return report
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,10 +10,8 @@ from torch import Tensor
 
 from ..model.checks import plain
 from . import report as reports
+from .estimates import ErrorEstimate, richardson
 from .problem import Problem
-
-if TYPE_CHECKING:
-    from .estimates import ErrorEstimate
 
 
 class ConvergenceError(RuntimeError):
@@ -106,11 +104,18 @@ class Solution:
     half_step: "Solution | None" = None  # with `estimate_error=True`, the same run at half the step
     order: int = 1  # the order that the error estimates assume
 
-    def error(self, observable: Any = None) -> "ErrorEstimate":
+    def error(self, observable: Any = None) -> ErrorEstimate:
         """The ensemble mean of `observable(u)` at the saved times, with its step error and its sampling error.
 
         `observable` maps states (*batch, times, n) to (*batch, times, ...). The default is the state itself.
         """
-        from .estimates import estimate
-
-        return estimate(self, observable)
+        if self.half_step is None:
+            raise ValueError("This solution has no run at half the step: call solve with estimate_error=True.")
+        batch = self.u.shape[:-2]
+        coarse, fine = (run.u if observable is None else observable(run.u) for run in (self, self.half_step))
+        if coarse.shape[: len(batch) + 1] != self.u.shape[:-1]:
+            raise ValueError(
+                f"The observable must keep the axes {tuple(self.u.shape[:-1])}, not {tuple(coarse.shape)}."
+            )
+        coarse, fine = (values.reshape(-1, *values.shape[len(batch) :]) for values in (coarse, fine))
+        return richardson(coarse, fine, self.order)

@@ -9,10 +9,10 @@ from ..equations.snls import SNLS
 from ..model.checks import as_state, positive_number, whole_number
 from ..model.fourier import abs2
 from ..model.paths import BrownianPath
-from ..schemes.base import Scheme, Terms
+from ..schemes.base import Scheme
 from ..schemes.iteration import FixedPoint
 from ..schemes.midpoint import ResonanceMidpoint
-from .problem import Inputs, Problem
+from .problem import Problem
 
 
 def draw(problem: Problem, steps: Tensor) -> Tensor | None:
@@ -24,19 +24,6 @@ def draw(problem: Problem, steps: Tensor) -> Tensor | None:
         samples, firsts, problem.ratio, problem.dt, problem.scheme.moments, problem.channels, problem.path_tables
     )
     return draws.to(problem.dtype)
-
-
-def terms_of(problem: Problem, inputs: Inputs, drawn: Tensor | None) -> Terms:
-    """The terms of a step, from the window of the inputs and of the draws that holds just that step."""
-    noise, n = problem.noise, problem.grid.n
-    w, source = None if inputs.potential is None else inputs.potential[:, 0], None
-    draws = inputs.recorded if drawn is None else drawn
-    if noise is not None and inputs.amplitude is not None and draws is not None:
-        field = noise.field(inputs.amplitude, draws[:, 0], n)
-        w, source = (w, field) if noise.additive else (field if w is None else w + field, None)
-    if w is None:
-        w = torch.zeros(1, problem.scheme.moments, n, dtype=inputs.lam.dtype, device=inputs.lam.device)
-    return Terms(problem.dt * inputs.lam[:, None], w, source)
 
 
 class Stepper:
@@ -66,7 +53,7 @@ class Stepper:
         self._problem = Problem(equation, like, scheme or ResonanceMidpoint(), path or BrownianPath(), 0.0, dt, 1)
         if like.shape != (self._problem.batch, equation.grid.n):
             raise ValueError(f"like must have shape {(self._problem.batch, equation.grid.n)}, not {tuple(like.shape)}.")
-        self._maps = self._problem.scheme.maps(equation.grid, dt, like)
+        self._maps = self._problem.step.maps(like)
         draw(self._problem, torch.zeros(1, dtype=torch.int64, device=like.device))  # moves the path's tables over
         self.iterations, self.tol = whole_number(iterations, "iterations", least=1), self._problem.tol
 
@@ -76,8 +63,8 @@ class Stepper:
         A sample has converged if and only if `residual <= self.tol`.
         """
         problem, iterate = self._problem, FixedPoint(self.tol, self.iterations, self.iterations)
-        terms = terms_of(problem, problem.steady, draw(problem, step.reshape(1)))
-        u = problem.scheme.step(u, terms, self._maps, iterate)
+        terms = problem.step.terms(problem.steady, draw(problem, step.reshape(1)))
+        u = problem.step.take(u, terms, self._maps, iterate)
         return u, outcome(iterate, u)[1]
 
 

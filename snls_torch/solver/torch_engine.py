@@ -14,8 +14,9 @@ from ..model.paths import DRAWS_AT_ONCE
 from ..schemes.iteration import FixedPoint
 from . import report as reports
 from .engine import Engine, Gradients, add_gradients, zero_gradients
-from .problem import Inputs, Leg, Problem
-from .stepper import draw, outcome, terms_of
+from .problem import Leg, Problem
+from .step import Inputs
+from .stepper import draw, outcome
 
 Result = TypeVar("Result")
 Outcomes = list[tuple[Tensor, Tensor]]
@@ -42,7 +43,7 @@ class TorchEngine(Engine):
     @functools.cached_property
     def maps(self) -> Any:
         like = torch.empty(0, dtype=self.problem.dtype, device=self.problem.device)
-        return self.problem.scheme.maps(self.problem.grid, self.problem.dt, like)
+        return self.problem.step.maps(like)
 
     def _iteration(self, derivative: str | None) -> FixedPoint:
         return FixedPoint(self.problem.tol, self.problem.limit, self.sweeps, derivative)
@@ -91,7 +92,7 @@ class TorchEngine(Engine):
             kept, outcomes = [], []
             for step, drawn in zip(block, self._draws(leg, block), strict=True):
                 iterate = self._iteration(self.derivative)
-                u = problem.scheme.step(u, terms_of(problem, inputs.window(step, step + 1), drawn), self.maps, iterate)
+                u = problem.step.take(u, problem.step.terms(inputs.window(step, step + 1), drawn), self.maps, iterate)
                 outcomes.append(outcome(iterate, u))
                 kept += [u] if step + 1 in marks else []
             return (u, kept), outcomes
@@ -114,7 +115,7 @@ class TorchEngine(Engine):
             for step, drawn in zip(block, self._draws(leg, block), strict=True):
                 window, iterate = inputs.window(step, step + 1), self._iteration(None)
                 if step not in mark_at or step + 1 not in mark_at:
-                    u = problem.scheme.unstep(u, terms_of(problem, window, drawn), self.maps, iterate)
+                    u = problem.step.undo(u, problem.step.terms(window, drawn), self.maps, iterate)
                     if step in mark_at:
                         drift = torch.maximum(drift, _distance(u, states[:, mark_at[step]]))
                 u = states[:, mark_at[step]] if step in mark_at else u
@@ -149,7 +150,7 @@ class TorchEngine(Engine):
             for tensor, want in zip((u, *inputs), (True, *wanted), strict=True)
         ]
         with torch.enable_grad():
-            after = problem.scheme.step(leaves[0], terms_of(problem, Inputs(*leaves[1:]), drawn), self.maps, iterate)
+            after = problem.step.take(leaves[0], problem.step.terms(Inputs(*leaves[1:]), drawn), self.maps, iterate)
         asked = [leaf is not None and leaf.requires_grad for leaf in leaves]
         found = iter(torch.autograd.grad(after, [leaf for leaf, ask in zip(leaves, asked, strict=True) if ask], g))
         return [next(found) if ask else None for ask in asked]

@@ -19,11 +19,11 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
-from ...model.fourier import to_grid, to_modes
+from ...model.fourier import padded_size, to_grid, to_modes
 from ...model.grid import Grid, wavenumbers
 from ...model.legendre import basis, gauss_rule
 from .bands import staircase
-from .spectral import constant, flow_multiplier, project, reciprocal, refine
+from .spectral import combine, constant, flow_multiplier, project, reciprocal, refine, sum_terms
 
 
 class Integral(NamedTuple):
@@ -72,30 +72,44 @@ def _oscillatory_terms(
 
 
 @functools.lru_cache(maxsize=16)
-def _expansion(grid: Grid, dt: float, nodes: tuple[float, ...], integral: Integral) -> tuple[np.ndarray, ...]:
-    """The multipliers of each term on the two inputs and on the output, and the matrix that pairs the terms."""
-    k, d, polynomials = wavenumbers(grid), len(nodes), integral.against(nodes)
-    taus, alphas, betas, exact = zip(*_oscillatory_terms(k, dt, polynomials, integral.limit), strict=True)
-    times = dt * np.array([*nodes, *taus])[:, None]
-    alpha, beta = (np.vstack([np.ones((d, grid.n)), *masks]) * flow_multiplier(k, times) for masks in (alphas, betas))
-    mixing = np.zeros((len(times), len(times)), dtype=complex)
-    mixing[d:, :d], mixing[:d, d:] = np.conj(exact), np.transpose(exact)
-    mixing[:d, :d] = [[-(p * other).integ()(integral.limit) for other in lagrange(nodes)] for p in polynomials]
-    return alpha, beta, flow_multiplier(wavenumbers(grid, 2 * grid.n), times), mixing
+def _expansion(
+    grid: Grid, dt: float, nodes: tuple[float, ...], integral: Integral, size: int
+) -> tuple[np.ndarray, ...]:
+    """For the nodes: their flows on both grids, and the matrix that pairs them with each other.
+
+    Then for the terms: their multipliers on the two inputs and on the output, and their weights with each node.
+    """
+    k, fine_k, polynomials = wavenumbers(grid), wavenumbers(grid, size), integral.against(nodes)
+    taus, alphas, betas, exact = map(
+        np.array, zip(*_oscillatory_terms(k, dt, polynomials, integral.limit), strict=True)
+    )
+    node_times, times = dt * np.array(nodes)[:, None], dt * taus[:, None]
+    mixing = np.array([[-(p * other).integ()(integral.limit) for other in lagrange(nodes)] for p in polynomials])
+    flows = flow_multiplier(k, times)
+    of_terms = alphas * flows, betas * flows, flow_multiplier(fine_k, times), exact[..., None].astype(complex)
+    return flow_multiplier(k, node_times), flow_multiplier(fine_k, node_times), mixing, *of_terms
 
 
 class DriftMap:
-    """v -> F(v), without the factor -i lam."""
+    """v -> F(v), without the factor -i lam. Each term pairs with the nodes alone."""
 
     def __init__(self, grid: Grid, dt: float, like: Tensor, nodes: tuple[float, ...], integral: Integral) -> None:
-        self.alpha, self.beta, self.flow, self.mixing = (
-            constant(table, like) for table in _expansion(grid, dt, nodes, integral)
-        )
+        tables = _expansion(grid, dt, nodes, integral, padded_size(grid.n))
+        self.flows, self.fine_flows, self.mixing, *self.terms = (constant(table, like) for table in tables)
 
     def __call__(self, v: Tensor) -> Tensor:
-        first, second = refine(self.alpha * v.unsqueeze(-2)), refine(self.beta * v.unsqueeze(-2))
-        pairs = self.mixing @ (self.flow.conj() * to_modes(first * second))
-        return (self.alpha.conj() * project(second.conj() * to_grid(self.flow * pairs))).sum(-2)
+        def outer(alpha: Tensor, second: Tensor, flow: Tensor, pair: Tensor) -> Tensor:
+            return alpha.conj() * project(second.conj() * to_grid(flow * pair), v.shape[-1])
+
+        def term(alpha: Tensor, beta: Tensor, flow: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+            second = refine(beta * v)
+            pair = flow.conj() * to_modes(refine(alpha * v) * second)
+            return outer(alpha, second, flow, (weights.conj() * pairs).sum(-2)), weights * pair.unsqueeze(-2)
+
+        fields = refine(self.flows * v.unsqueeze(-2))
+        pairs = self.fine_flows.conj() * to_modes(fields * fields)
+        of_terms, mixed = sum_terms(term, v, *self.terms)
+        return of_terms + outer(self.flows, fields, self.fine_flows, mixed + combine(self.mixing, pairs)).sum(-2)
 
 
 def overlap(first: Polynomial, second: Polynomial, limit: float) -> float:

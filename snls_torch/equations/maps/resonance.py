@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...model.fourier import cut, pad, to_grid, to_modes
+from ...model.fourier import cut, pad, padded_size, to_grid, to_modes
 from ...model.grid import Grid, wavenumbers
 from .spectral import constant, flow_multiplier, flow_slope, reciprocal
 
@@ -31,7 +31,7 @@ class ResonanceMaps:
     """The maps of one grid, step and precision. `padding=False` leaves the products aliased."""
 
     def __init__(self, grid: Grid, dt: float, like: Tensor, padding: bool = True) -> None:
-        self.n, self.size, self.dt = grid.n, grid.n * (2 if padding else 1), dt
+        self.n, self.size, self.dt = grid.n, padded_size(grid.n) if padding else grid.n, dt
         k = wavenumbers(grid)
         self.flow = constant(flow_multiplier(k, dt), like)
         self.inverse_k = constant(reciprocal(k), like)

@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ...model.fourier import padded_size, to_grid, to_modes
 from ...model.grid import Grid, mode_numbers
 from .bands import staircase
-from .spectral import constant, flow_multiplier
+from .spectral import constant, flow_multiplier, sum_terms
 
 
 class Coupling(NamedTuple):
@@ -66,20 +68,22 @@ class RotationRate:
     """Maps |v|^2 to C |v|^2, both in FFT order."""
 
     def __init__(self, grid: Grid, dt: float, like: Tensor) -> None:
-        self.n = grid.n
-        self.left, self.right, self.after, self.before, diagonal = (constant(t, like) for t in coupling(grid, dt))
-        self.chirp = constant(chirp_spectrum(grid, dt, grid.n), like)
+        self.n, self.size = grid.n, padded_size(grid.n) // 2
+        self.left, self.right, after, before, diagonal = (constant(table, like) for table in coupling(grid, dt))
+        self.after, self.before = (pad(table, (0, self.size - grid.n // 2)) for table in (after, before))
+        self.chirp = constant(chirp_spectrum(grid, dt, self.size), like)
         self.diagonal = self._unfold(diagonal)
 
     def _unfold(self, half: Tensor) -> Tensor:
         return torch.cat([torch.zeros_like(half[..., :1]), half[..., : (self.n - 1) // 2], half.flip(-1)], -1)
 
     def __call__(self, power: Tensor) -> Tensor:
+        def band(after: Tensor, before: Tensor) -> tuple[Tensor]:
+            return ((after * to_grid(self.chirp * to_modes(before * padded))).real,)
+
         n = self.n
-        positive = torch.nn.functional.pad(power[..., 1 : (n + 1) // 2], (0, 1 - n % 2))
-        folded = positive + power[..., (n + 1) // 2 :].flip(-1)
-        rate = (folded @ self.right.T) @ self.left
-        if len(self.before):
-            spread = torch.fft.fft(self.before * folded.unsqueeze(-2), n)
-            rate = rate + (self.after * torch.fft.ifft(self.chirp * spread)[..., : n // 2]).real.sum(-2)
-        return self._unfold(rate) - self.diagonal * power
+        folded = pad(power[..., 1 : (n + 1) // 2], (0, 1 - n % 2)) + power[..., (n + 1) // 2 :].flip(-1)
+        padded = pad(folded, (0, self.size - n // 2))
+        near = torch.linalg.multi_dot([folded, self.right.T, self.left])
+        (far,) = sum_terms(band, padded, self.after, self.before)
+        return self._unfold(near + far[..., : n // 2]) - self.diagonal * power

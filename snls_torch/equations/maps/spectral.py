@@ -1,10 +1,13 @@
 """The linear flow, the Galerkin cubic term and the exact pointwise flow."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
 
-from ...model.fourier import abs2, cut, pad, to_grid, to_modes
+from ...model.fourier import abs2, cut, pad, padded_size, to_grid, to_modes
 
 GAUSS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 
@@ -35,13 +38,28 @@ def apply_multiplier(multiplier: Tensor, u: Tensor) -> Tensor:
 
 
 def refine(v: Tensor) -> Tensor:
-    """Modes to values on the grid of 2n points, where products of three fields do not alias."""
-    return to_grid(pad(v, 2 * v.shape[-1]))
+    """Modes to values on the padded grid."""
+    return to_grid(pad(v, padded_size(v.shape[-1])))
 
 
-def project(values: Tensor) -> Tensor:
-    """Values on the grid of 2n points to the n modes."""
-    return cut(to_modes(values), values.shape[-1] // 2)
+def project(values: Tensor, n: int | None = None) -> Tensor:
+    """Values on the padded grid to the n modes, by default half as many."""
+    return cut(to_modes(values), n or values.shape[-1] // 2)
+
+
+def combine(matrix: Tensor, fields: Tensor) -> Tensor:
+    """`matrix @ fields` for a small real matrix, whether the fields (..., count, n) are real or complex."""
+    return (matrix.unsqueeze(-1) * fields.unsqueeze(-3)).sum(-2)
+
+
+def sum_terms(term: Callable[..., Sequence[Tensor]], like: Tensor, *tables: Tensor) -> Sequence[Tensor]:
+    """The sums of `term(*entries)` over axis 0 of the tables. `like` is (*batch, n), and has the terms' batch axes.
+
+    A kernel loops over the terms, so their number may change with the step.
+    """
+    if has_torch_function((like,)):
+        return handle_torch_function(sum_terms, (like,), term, like, *tables)
+    return [x.sum(0) for x in term(*[table[(slice(None), *[None] * (like.ndim - 1))] for table in tables])]
 
 
 def cayley(u: Tensor, w: Tensor) -> Tensor:

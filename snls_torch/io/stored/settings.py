@@ -12,19 +12,12 @@ from typing import Any, Literal, Self
 import pydantic
 from pydantic import Field
 
+from ...schemes.catalogue import SCHEMES
+
 CONFIG_VERSION = 1
 MAX_N, MAX_SAMPLES, MAX_STEPS = 2**22, 10**9, 10**13
-SchemeName = Literal[
-    "midpoint", "averaged", "strang", "gauss-splitting", "crank-nicolson",
-    "rk-midpoint", "rk-gauss", "rk-heun", "rk-euler", "rk"
-]  # fmt: skip
-_SYNONYMS = {
-    "resonancemidpoint": "midpoint",
-    "averagedresonance": "averaged",
-    "gausssplitting": "gauss-splitting",
-    "cranknicolson": "crank-nicolson",
-    "resonancerk": "rk",
-}
+SchemeName: Any = Literal[*SCHEMES, "rk"]
+_SYNONYMS = {entry.kind.lower(): "rk" if entry.tableau else name for name, entry in SCHEMES.items()}
 
 
 class Settings(pydantic.BaseModel):

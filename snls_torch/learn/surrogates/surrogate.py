@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...equations.maps.spectral import apply_multiplier, constant, flow_multiplier
+from ...equations.snls import SNLS
 from ...io.stored.layout import CONSTANTS
 from ...io.stored.settings import Settings
 from ...model.checks import whole_number
@@ -41,7 +42,8 @@ class Surrogate(Propagator):
         settings = Settings.parse({**physics["settings"], "device": "cpu", "backend": "auto"})
         constants = {name: np.array(physics[name]) for name in CONSTANTS if name in physics}
         self.truth = Simulation(settings, constants, Grid(settings.n or 0, settings.length or 0))
-        self.equation, every = self.truth.equation, settings.save_every or 1
+        known, every = self.truth.equation, settings.save_every or 1
+        self.equation = SNLS(known.grid, known.lam, known.noise, known.potential)
         self.scheme = self.truth.scheme if self.truth.scheme.moments <= 2 else AveragedResonance()
         self.steps, self.t_end = every if steps is None else whole_number(steps, "steps", least=1), every * settings.dt
         if every % self.steps:

@@ -1,0 +1,105 @@
+"""Routines on whole rows: elementary functions without branches, random numbers, and moving points about."""
+
+import math
+from collections.abc import Sequence
+
+from llvmlite import ir
+from numpy.polynomial import Chebyshev, Polynomial
+
+from ...model import philox
+from .machine import Machine
+from .vectors import INT, INT32, POINTER, Code, Register, real
+
+# In parts, of which all but the last multiply small integers exactly in either precision.
+HALF_PI = (1.5703125, 4.837512969970703125e-4, 7.54978995489188216e-8)
+LOG_TWO = (0.693359375, -2.1219444005469058277e-4)
+FRACTION = {32: 23, 64: 52}  # bits
+
+
+def _polynomial(taylor: Sequence[float], domain: tuple[float, float], terms: int, x: Register) -> Register:
+    """A Taylor series, economised to this many terms."""
+    *rest, value = Polynomial(taylor).convert(domain, Chebyshev).truncate(terms).convert(kind=Polynomial).coef.tolist()
+    for coefficient in reversed(rest):
+        value = value * x + coefficient
+    return value
+
+
+def _reduce(x: Register, period: Sequence[float]) -> tuple[Register, Register]:
+    """x = count * period + rest. The count is in the low bits of an integer."""
+    shifted = x * (1 / sum(period)) + (rounder := 1.5 * 2 ** FRACTION[x.bits])
+    for part in period:
+        x = x - (shifted - rounder) * part
+    return shifted.reinterpreted(), x
+
+
+def _cis(angle: Register) -> list[Register]:
+    (quarters, x), terms, top = _reduce(angle, HALF_PI), 6 if angle.bits == 64 else 4, angle.bits - 2
+    square, series = x * x, [[(-1) ** r / math.factorial(2 * r + odd) for r in range(1, 12)] for odd in (0, 1)]
+    cosine, sine = (square * _polynomial(taylor, (0, 0.62), terms, square) for taylor in series)
+    cosine, sine, odd = cosine + 1.0, x + x * sine, (quarters << top + 1) < 0
+    pairs = (odd.select(sine, cosine), quarters + 1), (odd.select(cosine, sine), quarters)
+    return [(y.reinterpreted() ^ (turn & 2) << top).reinterpreted() for y, turn in pairs]
+
+
+def _exp(x: Register) -> list[Register]:
+    bound, bias, fraction = (1400.0, 1023, 52) if x.bits == 64 else (170.0, 127, 23)
+    count, rest = _reduce((x < -bound).select(x.same(-bound), (x >= bound).select(x.same(bound), x)), LOG_TWO)
+    tail = _polynomial([1 / math.factorial(r) for r in range(2, 20)], (-0.35, 0.35), x.bits // 6 + 1, rest)
+    half = count >> 1  # two factors reach the subnormal numbers and infinity
+    first, second = ((power + bias << fraction).reinterpreted() for power in (half, count - half))
+    return [(1.0 + (rest + rest * rest * tail)) * first * second]
+
+
+def _log(x: Register) -> list[Register]:
+    wide = x.to(64)
+    tiny, root_half = wide < 2.0**-1000, 0x3FE6A09E667F3BCD
+    shifted = tiny.select(wide * 2.0**100, wide).reinterpreted() + ((0x3FF << 52) - root_half)
+    exponent = (shifted >> 52 | 0x433 << 52).reinterpreted() - tiny.select(wide.same(2.0**52 + 1123), 2.0**52 + 1023)
+    mantissa = ((shifted & (1 << 52) - 1) + root_half).reinterpreted()
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    square = s * s
+    tail = s * square * _polynomial([2 / (2 * r + 1) for r in range(1, 16)], (0, 0.03), 7, square)
+    y = exponent * math.log(2) + (s + s + tail)
+    special = x.nonzero().select((x < 0.0).select(x.same(math.nan), x), -math.inf)
+    return [((x.same(0.0) < x) & (x < math.inf)).select(y.to(x.bits), special)]
+
+
+OWN = {"cis": _cis, "exp": _exp, "log": _log}  # the others come from the C library, one point at a time
+
+
+def function(machine: Machine, name: str, bits: int, inputs: int, lanes: int) -> Code:
+    """(bytes, *inputs, *outputs)."""
+    own, code = OWN.get(name), Code([INT] + [POINTER] * (inputs + 1 + (name == "cis")))
+    size, *rows = code.arguments
+    with code.count(size, (lanes or 1) * bits // 8) as j:
+        args = [row.at(j).load(real(bits, lanes), bits // 8) for row in rows[:inputs]]
+        results = own(*args) if own else [code.call(name, *[x.to(64) for x in args], result=real(64)).to(bits)]
+        for row, y in zip(rows[inputs:], results, strict=True):
+            row.at(j).store(y, bits // 8)
+    return code
+
+
+def uniforms(machine: Machine) -> Code:
+    """`philox.uniforms` for `size` modes. Those from `negative_from` on are negative, in a row of `length`."""
+    code, lanes = Code([POINTER] * 2 + [INT] * 8), 2 * machine.lanes(64)
+    *rows, size, negative_from, length, key0, key1, sample, step, stream = code.arguments
+    with code.count(size, lanes) as j:
+        index = code.constant(ir.VectorType(INT, lanes), list(range(lanes))) + j
+        words = philox.counter(sample, step, stream, (index < negative_from).select(index, index - length))
+        r0, r1, r2, r3 = philox.philox(*map(index.same, words), key0, key1)
+        for row, fraction in zip(rows, (philox.fraction(r0, r1), philox.fraction(r2, r3)), strict=True):
+            row.at(8 * j).store((fraction | 0x3FF << 52).reinterpreted() - (1 - 2.0**-53), 8)  # (fraction + 1/2) / 2^52
+    return code
+
+
+def gather(machine: Machine, bits: int, transposed: bool) -> Code:
+    """(target, its bytes, source, pairs, their bytes). Several points may add to one in the transpose."""
+    code, item = Code([POINTER, INT, POINTER, POINTER, INT]), bits // 8
+    target, size, source, pairs, end = code.arguments
+    with code.count(size, machine.vector_bits // 8) as j:
+        target.at(j).store(code.constant(real(bits, machine.lanes(bits)), 0.0))
+    with code.count(end, 8) as j:
+        to, of = [item * pairs.at(j).at(i).load(INT32).cast("zext", INT) for i in (0, 4)][:: -1 if transposed else 1]
+        x = source.at(of).load(real(bits))
+        target.at(to).store(x + target.at(to).load(real(bits)) if transposed else x)
+    return code

@@ -1,0 +1,1 @@
+"""The graph of a step, and the passes that rewrite it."""

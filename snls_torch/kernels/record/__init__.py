@@ -1,0 +1,1 @@
+"""Recording torch code as a graph."""

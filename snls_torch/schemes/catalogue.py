@@ -1,0 +1,35 @@
+"""The schemes by name. A line here gives a scheme its flag, its config key and its tests. Torch is not imported."""
+
+import importlib
+from typing import Any, NamedTuple
+
+
+class Entry(NamedTuple):
+    module: str
+    kind: str  # the class in it
+    tableau: str | None = None  # its name in `tableaux`
+
+
+SCHEMES = {
+    "midpoint": Entry("midpoint", "ResonanceMidpoint"),
+    "averaged": Entry("averaged", "AveragedResonance"),
+    "strang": Entry("splitting", "Strang"),
+    "gauss-splitting": Entry("splitting", "GaussSplitting"),
+    "crank-nicolson": Entry("crank_nicolson", "CrankNicolson"),
+    "rk-midpoint": Entry("runge_kutta", "ResonanceRK", "MIDPOINT"),
+    "rk-gauss": Entry("runge_kutta", "ResonanceRK", "GAUSS"),
+    "rk-heun": Entry("runge_kutta", "ResonanceRK", "HEUN"),
+    "rk-euler": Entry("runge_kutta", "ResonanceRK", "EULER"),
+}
+
+
+def _load(module: str, name: str) -> Any:
+    return getattr(importlib.import_module(f"{__package__}.{module}"), name)
+
+
+def named_scheme(name: str, **limits: Any) -> Any:
+    """The `limits` are arguments of `ImplicitScheme`. An explicit scheme has no use for them."""
+    module, kind, tableau = SCHEMES[name]
+    scheme = _load(module, kind)
+    arguments = [_load("tableaux", tableau)] if tableau else []
+    return scheme(*arguments, **limits if issubclass(scheme, _load("base", "ImplicitScheme")) else {})

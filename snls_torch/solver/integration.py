@@ -1,0 +1,140 @@
+"""Taking a problem through its schedule, leg by leg, on one of the two back ends."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from ..kernels.record.rows import Untraceable
+from ..model.checks import has_values
+from . import report as reports
+from .adjoint import Evolve, LegCall
+from .engine import Engine
+from .fused_engine import FusedEngine
+from .problem import Leg, Problem
+from .schedule import Schedule
+from .solution import Solution, Stats, raise_on_failure
+from .step import Inputs
+from .torch_engine import TorchEngine
+
+_explained: set[str] = set()
+
+
+class Options(NamedTuple):
+    backend: str
+    gradient: str
+    on_failure: str
+
+
+def integrate(problem: Problem, schedule: Schedule, options: Options) -> Solution:
+    u, shape = problem.u0, (*problem.batch_shape, problem.grid.n)
+    saved, report, mode, engine, step = _Saved(schedule), None, None, None, 0
+    stopped = schedule.observe(0, u, shape)
+    for leg in [Leg(0, (0,))] if stopped or not schedule.steps else schedule.legs(problem.longest_leg):
+        step = leg.start + leg.marks[-1]
+        inputs = problem.inputs(u, leg.start, step) if step else problem.steady
+        gradient = _gradient_mode(u, inputs, options)
+        if engine is None or gradient == "unrolled":
+            engine = _engine(problem, options, unrolled=gradient == "unrolled")
+        states, latest = _advance(engine, leg, u, inputs, schedule, gradient)
+        if np.count_nonzero(reports.failed(latest)):
+            if options.on_failure == "raise":
+                raise_on_failure(problem, latest, leg.start, u)
+            _flag(states, latest, leg)
+        report, mode = latest if report is None else reports.merged(report, latest), gradient or mode
+        saved.add(leg, states)
+        u = states.select(1, -1)
+        if stopped or (step and (stopped := schedule.observe(step, u, shape))):
+            break
+    assert engine is not None
+    assert report is not None
+    times, states = saved.until(step, u)
+    report = report.reshape(*problem.batch_shape, reports.COLUMNS)
+    stats = Stats(engine.name, mode, step, step < schedule.steps, schedule.t_start, schedule.dt, report)
+    if len(problem.batch_shape) != 1:
+        states, u = states.view(problem.batch_shape + states.shape[1:]), u.view(shape)
+    return Solution(times, states, u.clone(), schedule.time(step), stats)
+
+
+def _advance(
+    engine: Engine, leg: Leg, u: Tensor, inputs: Inputs, schedule: Schedule, gradient: str | None
+) -> tuple[Tensor, np.ndarray]:
+    """The states (batch, marks, n) of a leg, and its report."""
+    if leg.marks[-1] == 0 or engine.problem.batch == 0:
+        return u.unsqueeze(1).repeat(1, len(leg.marks), 1), reports.blank(engine.problem.batch)
+    if gradient is None or gradient == "unrolled":
+        return engine.advance(leg, u, inputs)
+    call = LegCall(engine, schedule.with_checkpoints(leg, gradient))
+    (states,) = Evolve.apply(call, u, *inputs)  # `engine.advance`, with the adjoint as its backward pass
+    # Indexing also copies, so that the result may be changed in place without spoiling the checkpoints.
+    return states[:, np.searchsorted(call.leg.marks, leg.marks).tolist()], call.report
+
+
+def _gradient_mode(u: Tensor, inputs: Inputs, options: Options) -> str | None:
+    """How a leg is differentiated, if it is."""
+    forward_mode = forward_ad._current_level >= 0
+    needs_grad = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (u, *inputs))
+    if not (needs_grad or forward_mode or torch._C._are_functorch_transforms_active()):
+        return None
+    if options.on_failure == "flag":
+        raise ValueError(
+            'on_failure="flag" cannot be differentiated: a failed sample has no gradient. '
+            "Find the failed samples under torch.no_grad(), then solve without them."
+        )
+    # Forward mode stores nothing, so there is nothing to gain over letting autograd see every iteration.
+    return "unrolled" if forward_mode else options.gradient
+
+
+def _engine(problem: Problem, options: Options, unrolled: bool) -> Engine:
+    raises, obstacle, surprising = options.on_failure == "raise", "", False
+    if unrolled:
+        obstacle = 'forward mode and gradient="unrolled" need autograd to see each operation'
+    elif not (problem.u0.is_cpu and has_values(problem.u0)):
+        obstacle = f"it runs on the CPU, and u0 is on {problem.device}"
+    elif options.backend != "torch":
+        try:
+            return FusedEngine(problem, raises)
+        except Untraceable as error:
+            obstacle, surprising = f"a step of {type(problem.scheme).__name__} uses {error}, which has no kernel", True
+    if options.backend == "fused":
+        raise ValueError(f'The fused back end cannot run this: {obstacle}. Use backend="auto" or "torch".')
+    if surprising and obstacle not in _explained:
+        _explained.add(obstacle)
+        warnings.warn(f'Solving on the slower torch back end: {obstacle}. backend="torch" hides this.', stacklevel=5)
+    return TorchEngine(problem, raises, unrolled)
+
+
+def _flag(states: Tensor, report: np.ndarray, leg: Leg) -> None:
+    """Turn the states after each failure to NaN, and count its step from the start of the run."""
+    lost = torch.from_numpy(report[:, reports.FAILED_STEP, None] < np.array(leg.marks))
+    states[lost.to(states.device)] = states.new_tensor(complex(math.nan, math.nan))
+    report[:, reports.FAILED_STEP] += leg.start
+
+
+class _Saved:
+    """The states that the schedule saves, collected from those at the legs' marks."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self.schedule, self.pieces, self.steps = schedule, list[Tensor](), list[int]()
+
+    def add(self, leg: Leg, states: Tensor) -> None:
+        if wanted := [0] * (leg.start == 0) + self.schedule.saves_within(leg.start, leg.start + leg.marks[-1]):
+            self.pieces.append(_columns(states, [leg.start + mark for mark in leg.marks], wanted))
+            self.steps += wanted
+
+    def until(self, last: int, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The times and states, in the order asked for, of a run that ended at step `last` in the state `u`."""
+        (saves, times), pieces, steps = self.schedule.reached(last), self.pieces, self.steps
+        if last in saves and steps[-1] != last:
+            pieces, steps = [*pieces, u.unsqueeze(1)], [*steps, last]
+        states = _columns(pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1), steps, saves)
+        return torch.from_numpy(np.array(times, dtype=float)), states
+
+
+def _columns(states: Tensor, steps: list[int], wanted: list[int]) -> Tensor:
+    """The states (batch, times, n) at the wanted steps, from those at the sorted `steps`."""
+    return states if wanted == steps else states[:, np.searchsorted(steps, wanted).tolist()]
