@@ -58,6 +58,10 @@ def _slot(x: Node) -> Slot:
     return Slot(x.size, x.bits)
 
 
+def _narrows(x: Node) -> bool:
+    return x.op == "copy" and x.size > 0 and x.bits < x.args[0].bits and not x.constant
+
+
 def _operands(x: Node) -> Sequence[Node]:
     """What a barrier needs in slots before it begins."""
     if x.op in LOOPS:
@@ -140,6 +144,7 @@ class _Scheduler:
             return ready[x]
 
         hoisted = [y for x in barriers if x.op in LOOPS for y in self._hoisted(x) if self._cost(y) > 1]
+        hoisted, barriers = hoisted + [x for x in barriers if _narrows(x)], [x for x in barriers if not _narrows(x)]
         for x in barriers:
             if x.op == "sum":
                 sums.append((_slot(self.parts[x][0]), x.args[0]))
@@ -189,11 +194,13 @@ class _Scheduler:
             if not (x.constant or x in self.done or x.op in POINTWISE or x.op in ("part", "variable")):
                 levels[depth[x]].append(x)
                 depth[x] += 1
+            elif _narrows(x) and x not in self.done:  # at once, so that the wide row need not stay
+                levels[depth[x]].append(x)
         rows = {job: [job[1]] for job in carries if job[1].size}
-        last = max([0, *(depth[x] for _, x in rows), *(d + any(x.op != "sum" for x in xs) for d, xs in levels.items())])
+        last = max([0, *(depth[x] for _, x in rows), *(d + any(x.op not in ("sum", "copy") for x in xs) for d, xs in levels.items())])
         statements: list[Statement] = []
         for level in range(last + 1):
-            jobs: dict[Any, Sequence[Node]] = {x: self._inputs(x) for x in levels[level]}
+            jobs: dict[Any, Sequence[Node]] = {x: [x] if _narrows(x) else self._inputs(x) for x in levels[level] if x not in self.done}
             for group in self._groups(jobs | rows if level == last else jobs):
                 statements += self._run([x for x in group if x in jobs], [job for job in group if job in rows])
         return statements + self._sweeps([job for job in carries if job not in rows], [])

@@ -46,7 +46,7 @@ class StepRecorder(Recorder):
         super().__init__(recipe.dtype.itemsize * 4, shape, batch, recipe.tol, recipe.limit)
         self.step, self.recipe, self.arrays = step, recipe, dict[str, Array]()
         with self, powers_of_two():
-            number(step.dt, literals=())  # whatever its value, it is an argument
+            number(step.dt, literals=[0])  # whatever its value, it is an argument
             self.maps = step.maps(torch.empty(0, dtype=recipe.dtype)) if maps is None else maps
             self.terms = step.terms(self._inputs(), self._drawn() if recipe.drawn else None)
             self.where = natural(step.grid.n)

@@ -1,6 +1,7 @@
 """A scheduled step as one LLVM function."""
 
 import math
+import statistics
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -69,7 +70,7 @@ class Emitter:
     def sweep(self, sweep: Sweep) -> None:
         code, roots = self.code, [x for _, x in sweep.stores + sweep.sums]
         nodes = ordered(roots, lambda x: () if x in sweep.loads or x.constant or x.op not in POINTWISE else x.args)
-        lanes = self.machine.lanes(min(x.bits for x in nodes if x.size == sweep.size))
+        lanes = self.machine.lanes(statistics.mode(x.bits for x in nodes if x.size == sweep.size))
         if len(nodes) < 12 and sweep.size % (2 * lanes) == 0:  # a short loop would wait for its counter or its sums
             lanes *= 2
         lanes, known = lanes if sweep.size else 1, dict[Node, Register]()
@@ -87,7 +88,7 @@ class Emitter:
                 place = self.address(sweep.loads.get(x, x))
                 if not x.size:
                     return place.load(real(x.bits)).splat(lanes)
-                return place.at(state[0] * (x.bits // 8)).load(real(x.bits, lanes), self.machine.vector_bits // 8)
+                return place.at(state[0] * (x.bits // 8)).load(real(x.bits, lanes), 4)
             args = [known[arg] for arg in x.args]
             return args[0].to(x.bits) if x.op == "copy" else RENDER.get(x.op, POINTWISE[x.op])(x.attr, *args)
 
@@ -103,7 +104,7 @@ class Emitter:
                 result = value(x)
                 for overwritten in (y for y, old in sweep.loads.items() if old.offset == slot.offset):
                     value(overwritten)
-                self.address(slot).at(state[0] * (x.bits // 8)).store(result, self.machine.vector_bits // 8)
+                self.address(slot).at(state[0] * (x.bits // 8)).store(result, 4)
             sums = [so_far + value(x) for so_far, (_, x) in zip(state[1:], sweep.sums, strict=True)]
             state[:] = state[0] + lanes, *sums
         for (slot, _), so_far in zip(sweep.sums, state[1:], strict=True):

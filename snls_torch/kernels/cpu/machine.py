@@ -7,8 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 
-from .vectors import INT, Code
+from ..memory import aligned
+from .vectors import INT, POINTER, Code, Register
 
 _names = itertools.count()
 
@@ -20,7 +22,7 @@ class Machine:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
         self.target = llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=2, jit=True)
-        self.vector_bits, self._routines, self.data = vector_bits, dict[Any, str](), list[Any]()
+        self.vector_bits, self._routines, self._tables = vector_bits, dict[Any, str](), dict[bytes, np.ndarray]()
 
     def lanes(self, bits: int) -> int:
         return self.vector_bits // bits
@@ -51,6 +53,13 @@ class Machine:
         if (emit, variant) not in self._routines:
             self._routines[emit, variant] = self.add(emit(self, *variant))
         return self._routines[emit, variant]
+
+    def table(self, code: Code, values: np.ndarray, bits: int) -> Register:
+        """The address of constants that stay for as long as the code does."""
+        if (data := values.astype(f"f{bits // 8}").tobytes()) not in self._tables:
+            self._tables[data] = aligned(len(data))
+            self._tables[data][:] = np.frombuffer(data, np.uint8)
+        return code.constant(INT, self._tables[data].ctypes.data).cast("inttoptr", POINTER)
 
     def address(self, name: str) -> int:
         self._engine.finalize_object()

@@ -103,12 +103,21 @@ class Code:
     def __init__(self, arguments: Sequence[Any]) -> None:
         self.module = ir.Module()
         self.function = ir.Function(self.module, ir.FunctionType(INT, arguments), "entry")
+        self.function.attributes.alignstack = 64  # or spilled vectors would straddle lines of the cache
         self.builder = ir.IRBuilder(self.function.append_basic_block())
         self.arguments = [Register(self, argument) for argument in self.function.args]
 
     def emit(self, instruction: str, *operands: Any, **options: Any) -> Register:
         values = (x.value if isinstance(x, Register) else x for x in operands)
         return Register(self, getattr(self.builder, instruction)(*values, **options))
+
+    def fence(self) -> None:
+        """Keeps LLVM from interleaving what comes before and after, which would take more registers than there are."""
+        self.builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
+
+    def scratch(self, kind: Any, count: int) -> Register:
+        (memory := self.builder.alloca(kind, count)).type = POINTER
+        return Register(self, memory)
 
     def constant(self, kind: Any, value: Any) -> Register:
         """A number for every lane, or a list of them."""

@@ -15,8 +15,10 @@ from .barriers import FixedPoint, like, squares, variables
 from .nodes import Node, current, frontier, node, ordered, parts, rebuild
 from .values import ZERO, Value, copy, maximum, select
 
-ROUNDING = 1e-7  # the relative error of an evaluation in single precision
-MARGIN = 2000.0  # a late iteration's error is biased, and adds up in invariants unless it is this far below `tol`
+ROUNDING = 2e-6  # the relative error that a few transforms in single precision can leave
+FIRST_RATE = 5.0  # the rate of contraction, until it is observed, over the size of the part that changes
+MARGIN = 4.0  # the bound on a late iteration's error, which is seldom reached, must be this far below `tol`
+BIAS = 2500.0  # and its part of second order this far, because that adds up in the invariants
 HEADROOM = 64.0  # keeps a derivative from overflowing where the value did not
 Values = list[Value]
 
@@ -59,11 +61,13 @@ def _split(image: Sequence[Node], scope: int) -> tuple[Values, Values]:
     return [split(x)[0] for x in image], [split(x)[1] for x in image]
 
 
-def _in_single(body: Sequence[Node], point: Sequence[Node], at: Values) -> list[Node]:
-    outside = frontier(body, point[0].attr[0]) + [x for x in ordered(body) if x.constant]
+def _in_single(body: Values, point: Sequence[Node], at: Values) -> Values:
+    """The body, which depends on the variables `point`, in single precision and at other values of those."""
+    roots = [copy(x.whole(), y.size, 64) for x, y in zip(body, point, strict=True)]
+    outside = frontier(roots, point[0].attr[0]) + [x for x in ordered(roots) if x.constant]
     given = {x: x if x.op == "term" else copy(x, x.size, 32) for x in outside}
     given |= {x: y.whole() for x, y in zip(point, at, strict=True)}
-    return rebuild(body, given, lambda x, args: node(x.op, args, x.attr, x.size, 32))
+    return [*map(Value, rebuild(roots, given, lambda x, args: node(x.op, args, x.attr, x.size, 32)))]
 
 
 def _minus(first: Values, second: Values) -> Values:
@@ -83,59 +87,60 @@ class _Solver:
     def unfinished(self, count: Value, residual: Value) -> Value:
         return (residual > self.tol) * (count < self.limit)
 
-    def in_full(
-        self, guess: Sequence[Node], numbers: Sequence[Value | float], late: Callable[[Values], Values] | None = None
-    ) -> list[Node]:
-        """`numbers` are the iterations so far, their last change, and the least error of the `late` derivative."""
-        loop = _Loop([*numbers, 0, 1], guess, self.equation.point)
-        count, previous, slope_error, *_ = loop.numbers
-        rows = [Value(x) for x in self.equation.image]
+    def solve(self, mixed: bool) -> list[Node]:
+        (point, image, *_), scope = self.equation, self.equation.point[0].attr[0]
+        # A series would be summed again for its derivative, which would then cost as much as a full iteration.
+        corrects = mixed and not any(x.op == "series" and x.scopes & scope for x in ordered(image))
+        guess, numbers = self.early(corrects) if mixed else (self.guess, [ZERO, ZERO])
+        loop = _Loop([*numbers, 0, 0, 1], guess, point)
+        count, previous, doubt, *_ = loop.numbers
+        rows = [Value(x) for x in image]
         change = self.size(step := _minus(rows, loop.rows))
-        state = [count + 1, change, remaining_error(change, previous, select)]
-        if late is not None:
-            # The derivative is that of the last early iteration. Its error is about the change that comes after it.
-            slope_error = maximum(slope_error, change)
-            rows, state = self.late(late, rows, step, state, MARGIN * slope_error * change < self.tol)
-        count, change, residual = state
-        numbers = [count, change, slope_error, residual, self.unfinished(count, residual)]
+        count, residual = count + 1, remaining_error(change, previous, select)
+        if corrects:  # the first change after the early iterations bounds the error of single precision
+            doubt = maximum(doubt, change)
+            trusted = (MARGIN * doubt * change < self.tol) * (numbers[1] > 0)
+            rows, (count, change, residual) = self.late(rows, step, [count, change, residual], previous, trusted)
+        numbers = [count, change, doubt, residual, self.unfinished(count, residual)]
         solution, (count, _, _, residual, _) = loop.close(numbers, rows, self.linearised)
         return [x.whole() for x in (*solution, count, residual)]
 
-    def late(
-        self, derivative: Callable[[Values], Values], rows: Values, step: Values, state: Values, trusted: Value
-    ) -> tuple[Values, Values]:
-        scale = HEADROOM * state[1]
-        zeros = [like(x.size, 32) for x in self.guess]
-        loop = _Loop([*state, trusted * self.unfinished(state[0], state[2])], zeros)
-        count, previous, *_ = loop.numbers
-        corrections = derivative([(x / scale).to(32) + y for x, y in zip(step, loop.rows, strict=True)])
-        change = scale * self.size(_minus(corrections, loop.rows))
-        state = [count + 1, change, residual := remaining_error(change, previous, select)]
-        corrections, state = loop.close([*state, self.unfinished(count + 1, residual)], corrections)
-        return [x + scale * y.to(64) for x, y in zip(rows, corrections, strict=True)], state[:3]
-
-    def mixed(self) -> list[Node]:
+    def early(self, corrects: bool) -> tuple[Sequence[Node], Values]:
+        """A better guess, the iterations that it took and their last change."""
         point, guess = self.equation.point, [Value(x) for x in self.guess]
         steady, rest = _split(self.equation.image, point[0].attr[0])
         start = [copy(x.whole(), y.size, 32) for x, y in zip(_minus(guess, steady), point, strict=True)]
-        loop = _Loop([0, 0, 0, 1], start)
-        count, previous, *_ = loop.numbers
-        at = [x.to(32) + y for x, y in zip(steady, loop.rows, strict=True)]
-        body = _in_single([copy(x.whole(), y.size, 64) for x, y in zip(rest, point, strict=True)], point, at)
-        rows = [Value(x) for x in body]
+        loop = _Loop([0, 0, 1], start)
+        count, previous, _ = loop.numbers
+        rows = _in_single(rest, point, [x.to(32) + y for x, y in zip(steady, loop.rows, strict=True)])
         change, reach = self.size(_minus(rows, loop.rows)), self.size(rows)
-        rate = select(previous, change / previous, reach)
-        # A series would be summed again for its derivative, which would then cost as much as a full iteration.
-        corrects = not self.linearised and not any(x.op == "series" and x.scopes & loop.scope for x in ordered(body))
-        goal = maximum(2 * ROUNDING * reach, (self.tol / (4 * MARGIN)).sqrt() if corrects else 0)
-        worthwhile = (rate * change > goal) * (remaining_error(rate * change, change, select) > self.tol)
-        again = worthwhile * (rate < 1) * (2 * count + 3 < self.limit)
-        rows, (count, change, reach, _) = loop.close([count + 1, change, reach, again], rows, corrects)
+        rate = select(previous, change / previous, FIRST_RATE * reach)
+        following, goal = rate * change, maximum(ROUNDING * reach, (self.tol / (BIAS * rate)).sqrt() if corrects else 0)
+        again = (following > goal) * (rate < 1) * self.unfinished(2 * count + 3, remaining_error(following, change, select))
+        rows, (count, change, _) = loop.close([count + 1, change, again], rows)
         sound = change < 1
-        first = [select(sound, x + y.to(64), z).whole() for x, y, z in zip(steady, rows, guess, strict=True)]
-        numbers = [count, select(sound, change, 0), select(sound, ROUNDING * reach, math.inf)]
-        late = functools.partial(push_forward, body, loop.variables[: len(point)]) if corrects else None
-        return self.in_full(first, numbers, late)
+        better = [select(sound, x + y.to(64), z).whole() for x, y, z in zip(steady, rows, guess, strict=True)]
+        return better, [count, select(sound, change, 0)]
+
+    def late(self, rows: Values, step: Values, state: Values, previous: Value, trusted: Value) -> tuple[Values, Values]:
+        """`state` is the count, the change and the residual of the iteration that has taken this `step` to `rows`."""
+
+        def again(count: Value, change: Value, residual: Value, previous: Value) -> Value:
+            if not self.linearised:
+                return self.unfinished(count, residual)
+            # The last iteration has to be in full precision.
+            return self.unfinished(count + 1, remaining_error(change * change / previous, change, select))
+
+        (point, image, *_), scale = self.equation, HEADROOM * state[1]
+        loop = _Loop([*state, trusted * again(*state, previous)], [like(x.size, 32) for x in point])
+        count, previous, *_ = loop.numbers
+        tangents = variables(current().new_scope(), point)
+        at = [(x / scale).to(32) + y for x, y in zip(step, loop.rows, strict=True)]
+        corrections = _in_single(push_forward(image, point, [*map(Value, tangents)]), tangents, at)
+        change = scale * self.size(_minus(corrections, loop.rows))
+        state = [count + 1, change, remaining_error(change, previous, select) + (math.inf if self.linearised else 0)]
+        corrections, state = loop.close([*state, again(*state, previous)], corrections)
+        return [x + scale * y.to(64) for x, y in zip(rows, corrections, strict=True)], state[:3]
 
 
 def expand(roots: Sequence[Node], mixed: bool) -> list[Node]:
@@ -144,8 +149,7 @@ def expand(roots: Sequence[Node], mixed: bool) -> list[Node]:
 
     def remake(x: Node, args: list[Node]) -> Node:
         if x.op == "fixed":
-            solver = _Solver(*FixedPoint.unpack(args), x.attr[1])
-            results[x] = solver.mixed() if mixed else solver.in_full(solver.guess, [0, 0, 0])
+            results[x] = _Solver(*FixedPoint.unpack(args), x.attr[1]).solve(mixed)
         elif x.op == "implicit":
             results[x] = args
         elif x.op == "part" and x.args[0] in results:
