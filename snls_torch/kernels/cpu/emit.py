@@ -20,7 +20,7 @@ RENDER = {
     "scale": lambda factor, a: -a if factor == -1 else factor * a,
     "sqrt": lambda _, a: a.intrinsic("sqrt"),
     "modulus": lambda _, a: a.intrinsic("sqrt"),
-    "less": lambda _, a, b: (a < b).select(a.same(1.0), 0.0),
+    "less": lambda _, a, b: (a < b).indicator(a),
     "select": lambda _, mask, a, b: mask.nonzero().select(a, b),
 }
 
@@ -104,6 +104,8 @@ class Emitter:
                 result = value(x)
                 for overwritten in (y for y, old in sweep.loads.items() if old.offset == slot.offset):
                     value(overwritten)
+                if x.op == "select":  # or it may become a masked store, which is slow on some CPUs
+                    code.fence()
                 self.address(slot).at(state[0] * (x.bits // 8)).store(result, 4)
             sums = [so_far + value(x) for so_far, (_, x) in zip(state[1:], sweep.sums, strict=True)]
             state[:] = state[0] + lanes, *sums
@@ -114,12 +116,12 @@ class Emitter:
 
     def _fft(self, call: Call, inputs: list[Register], outputs: list[Register]) -> None:
         row = call.inputs[0]
-        self.code.call(self.machine.routine(fft, row.size, row.bits, call.node.attr, self.tile), *outputs, *inputs)
+        self.code.call(self.machine.routine(fft, row.size, row.bits, *call.node.attr, self.tile), *outputs, *inputs)
 
     def _function(self, call: Call, inputs: list[Register], outputs: list[Register]) -> None:
         row, name = call.inputs[0], call.node.attr
         # Several vectors at a time keep the long chains of arithmetic from waiting.
-        lanes = math.gcd(row.size, 2 * self.machine.lanes(row.bits)) if row.size and name in routines.OWN else 0
+        lanes = math.gcd(row.size, 4 * self.machine.lanes(row.bits)) if row.size and name in routines.OWN else 0
         routine = self.machine.routine(routines.function, name, row.bits, len(inputs), lanes)
         self.code.call(routine, (row.size or 1) * row.bits // 8, *inputs, *outputs)
 

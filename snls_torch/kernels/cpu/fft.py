@@ -30,10 +30,18 @@ def mode_order(size: int, tile: int) -> np.ndarray:
     return _bit_reversal(size)[_positions(size, tile)]
 
 
-def _butterfly(x: list[Complex], twiddles: Sequence[Complex], sign: int) -> list[Complex]:
+def _turned(z: Complex, twiddle: Complex | int, sign: int) -> Complex:
+    """Times the twiddle, or for sign 1 its conjugate. A whole number counts eighths of a turn."""
+    if isinstance(twiddle, Complex):
+        return z * (twiddle if sign < 0 else twiddle.conj())
+    quarter = z.times_i() if twiddle * sign < 0 else Complex(z.imag, -z.real)
+    return quarter if twiddle == 2 else (z + quarter) * 0.5**0.5
+
+
+def _butterfly(x: list[Complex], twiddles: Sequence[Complex | int], sign: int) -> list[Complex]:
     """Of radix 2 or 4, with the modes in bit-reversed order."""
     if sign > 0 and twiddles:
-        x = [x[0], *[z * w.conj() for z, w in zip(x[1:], twiddles, strict=True)]]
+        x = [x[0], *[_turned(z, w, sign) for z, w in zip(x[1:], twiddles, strict=True)]]
     if len(x) == 2:
         x = [x[0] + x[1], x[0] - x[1]]
     elif sign < 0:
@@ -42,7 +50,7 @@ def _butterfly(x: list[Complex], twiddles: Sequence[Complex], sign: int) -> list
     else:
         a, b, c, d = x[0] + x[1], x[0] - x[1], x[2] + x[3], (x[2] - x[3]).times_i()
         x = [a + c, b + d, a - c, b - d]
-    return [x[0], *[z * w for z, w in zip(x[1:], twiddles, strict=True)]] if sign < 0 and twiddles else x
+    return [x[0], *[_turned(z, w, sign) for z, w in zip(x[1:], twiddles, strict=True)]] if sign < 0 and twiddles else x
 
 
 def _tile_stages(lanes: int) -> tuple[list[tuple[list[int], int, np.ndarray]], np.ndarray]:
@@ -71,7 +79,7 @@ def _tile_stages(lanes: int) -> tuple[list[tuple[list[int], int, np.ndarray]], n
     return stages, points
 
 
-def fft(machine: Machine, size: int, bits: int, sign: int, tile: int) -> Code:
+def fft(machine: Machine, size: int, bits: int, sign: int, shifted: bool, tile: int) -> Code:
     """(target real, target imaginary, source real, source imaginary). The target may be the source."""
     code, lanes = Code([POINTER] * 4), machine.lanes(bits)
     target, source, vector, width = code.arguments[:2], code.arguments[2:], real(bits, lanes), lanes * bits // 8
@@ -89,7 +97,7 @@ def fft(machine: Machine, size: int, bits: int, sign: int, tile: int) -> Code:
         code.fence()
 
     def twiddles(points: np.ndarray, gap: int, radix: int, offset: Register | int = 0) -> list[Complex]:
-        factors = turn(-(points % gap).reshape(-1, 1, lanes) * _bit_reversal(radix)[1:, None], gap * radix)
+        factors = turn(-(2 * (points % gap) + shifted).reshape(-1, 1, lanes) * _bit_reversal(radix)[1:, None], 2 * gap * radix)
         table = machine.table(code, np.stack([factors.real, factors.imag], 2), bits).at(offset * 2 * (radix - 1))
         return [load([table, table.at(width)], 2 * q * width) for q in range(radix - 1)]
 
@@ -108,7 +116,7 @@ def fft(machine: Machine, size: int, bits: int, sign: int, tile: int) -> Code:
     def rest(goal: Sequence[Register], origin: Sequence[Register]) -> None:
         if count > SHORT:
             for offset in range(0, radix * gap, gap):
-                shorter = machine.routine(fft, size // radix, bits, sign, tile)
+                shorter = machine.routine(fft, size // radix, bits, sign, shifted, tile)
                 code.call(shorter, *[row.at(offset) for row in (*goal, *origin)])
             return
         for start in range(0, size, 4 * lanes):
@@ -117,8 +125,10 @@ def fft(machine: Machine, size: int, bits: int, sign: int, tile: int) -> Code:
             x = np.array([None] * 4)
             x[:] = [load(origin, offset) for offset in taken]
             for group, apart, order in stages[::-sign]:
-                if apart:
-                    x[group] = _butterfly([*x[group]], twiddles(order, apart, len(group)) if apart > 1 else [], sign)
+                if apart > 1:
+                    x[group] = _butterfly([*x[group]], twiddles(order, apart, len(group)), sign)
+                elif apart:
+                    x[group] = _butterfly([*x[group]], [2, -1, 1][: shifted * (len(group) - 1)], sign)
                 else:
                     masks = (order if sign < 0 else order.argsort()).reshape(2, lanes)
                     x[group] = [Complex(*[a.shuffle(mask, b) for a, b in zip(*x[group], strict=True)]) for mask in masks]

@@ -32,11 +32,16 @@ def _reduce(x: Register, period: Sequence[float]) -> tuple[Register, Register]:
     return shifted.reinterpreted(), x
 
 
-def _cis(angle: Register) -> list[Register]:
-    (quarters, x), terms, top = _reduce(angle, HALF_PI), 6 if angle.bits == 64 else 4, angle.bits - 2
+def _small_cis(x: Register) -> list[Register]:
+    """The cosine and sine of angles up to pi/4."""
     square, series = x * x, [[(-1) ** r / math.factorial(2 * r + odd) for r in range(1, 12)] for odd in (0, 1)]
-    cosine, sine = (square * _polynomial(taylor, (0, 0.62), terms, square) for taylor in series)
-    cosine, sine, odd = cosine + 1.0, x + x * sine, (quarters << top + 1) < 0
+    cosine, sine = (square * _polynomial(taylor, (0, 0.62), 6 if x.bits == 64 else 4, square) for taylor in series)
+    return [cosine + 1.0, x + x * sine]
+
+
+def _cis(angle: Register) -> list[Register]:
+    (quarters, x), top = _reduce(angle, HALF_PI), angle.bits - 2
+    (cosine, sine), odd = _small_cis(x), (quarters << top + 1) < 0
     pairs = (odd.select(sine, cosine), quarters + 1), (odd.select(cosine, sine), quarters)
     return [(y.reinterpreted() ^ (turn & 2) << top).reinterpreted() for y, turn in pairs]
 
@@ -69,13 +74,23 @@ OWN = {"cis": _cis, "exp": _exp, "log": _log}  # the others come from the C libr
 
 def function(machine: Machine, name: str, bits: int, inputs: int, lanes: int) -> Code:
     """(bytes, *inputs, *outputs)."""
-    own, code = OWN.get(name), Code([INT] + [POINTER] * (inputs + 1 + (name == "cis")))
+    code = Code([INT] + [POINTER] * (inputs + 1 + (name == "cis")))
     size, *rows = code.arguments
-    with code.count(size, (lanes or 1) * bits // 8) as j:
-        args = [row.at(j).load(real(bits, lanes), bits // 8) for row in rows[:inputs]]
-        results = own(*args) if own else [code.call(name, *[x.to(64) for x in args], result=real(64)).to(bits)]
+
+    def store(results: Sequence[Register]) -> None:
         for row, y in zip(rows[inputs:], results, strict=True):
-            row.at(j).store(y, bits // 8)
+            row.at(j).store(y, 4)
+
+    with code.count(size, (lanes or 1) * bits // 8) as j:
+        x, *others = (row.at(j).load(real(bits, lanes), 4) for row in rows[:inputs])
+        if name != "cis":
+            store(OWN[name](x) if name in OWN else [code.call(name, *[y.to(64) for y in (x, *others)], result=real(64)).to(bits)])
+        else:
+            large = code.emit("bitcast", x * x >= 0.6, ir.IntType(lanes or 1)).nonzero()
+            with code.builder.if_else(large.value) as branches:
+                for branch, formula in zip(branches, (_cis, _small_cis), strict=True):
+                    with branch:
+                        store(formula(x))
     return code
 
 

@@ -31,6 +31,8 @@ def _operator(of_integers: str, of_reals: str = "", reflected: bool = False) -> 
 class Register:
     """A number, a vector or an address. Addresses count bytes."""
 
+    truth: "Register | None" = None
+
     def __init__(self, code: "Code", value: Any) -> None:
         self.code, self.value, self.type = code, value, value.type
         self.lanes, self.scalar = getattr(value.type, "count", 0), getattr(value.type, "element", value.type)
@@ -71,8 +73,13 @@ class Register:
         """The bits of reals as integers, and back."""
         return self.cast("bitcast", real(self.bits) if self.is_integer else ir.IntType(self.bits))
 
+    def indicator(self, like: "Register") -> "Register":
+        """A truth value as 1 or 0."""
+        (number := self.select(like.same(1.0), 0.0)).truth = self
+        return number
+
     def nonzero(self) -> "Register":
-        return self.code.emit("icmp_signed" if self.is_integer else "fcmp_unordered", "!=", self, self.same(0))
+        return self.truth or self.code.emit("icmp_signed" if self.is_integer else "fcmp_unordered", "!=", self, self.same(0))
 
     def select(self, a: "Register", b: Any) -> "Register":
         return self.code.emit("select", self, a, a.same(b))

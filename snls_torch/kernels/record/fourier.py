@@ -26,12 +26,10 @@ def _doubled(row: Row, sign: int, size: int) -> Row:
     order = geometry().order(size)
     inner = np.where(2 * order < size, order, order + size)
     points, modes = [layout(2 * np.arange(size) + odd) for odd in (0, 1)], [layout(inner), layout(inner ^ size)]
-    shift = remembered("shift", lambda: constant(turn(np.arange(2 * size), 2 * size))).at(modes[0])
     if sign > 0:
         low, high = map(row.at, modes)
-        return placed(2 * size, points, [transform(z, size, 1) for z in (low + high, (low - high) * shift)])
-    even, odd = (transform(row.at(where), size, -1) for where in points)
-    odd = odd * shift.conj()
+        return placed(2 * size, points, [transform(low + high, size, 1), transform(low - high, size, 1, shifted=True)])
+    even, odd = (transform(row.at(where), size, -1, where is points[1]) for where in points)
     return placed(2 * size, modes, [even + odd, even - odd])
 
 

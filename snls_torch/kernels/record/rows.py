@@ -33,7 +33,7 @@ class Layout:
 
     def __init__(self, labels: np.ndarray) -> None:
         self.labels, self.size, self.used = labels, len(labels), labels >= 0
-        self.count = int(np.count_nonzero(self.used))
+        self.count, self.cleaned = int(np.count_nonzero(self.used)), set[Node]()
 
     @functools.cached_property
     def mask(self) -> Node:
@@ -41,7 +41,9 @@ class Layout:
 
     def clean(self, z: Complex) -> Complex:
         """With zeros in the unused positions."""
-        return z if self.count == self.size else z.map(lambda x: select(Value(self.mask), x, 0))
+        if self.count == self.size:
+            return z
+        return z.map(lambda x: x if x.node in self.cleaned else select(Value(self.mask), x, 0))
 
     def through(self, index: np.ndarray) -> "Layout":
         return layout(np.append(index, -1)[self.labels])
@@ -119,7 +121,9 @@ def placed(length: int, layouts: Sequence[Layout], values: Sequence[Complex], at
         if own.size == where.size and np.array_equal(sources.labels[sources.used], np.flatnonzero(sources.used)):
             return z if sources.count == where.count else sources.clean(z)
         pairs = remembered(("pairs", sources), lambda: barriers.indices(sources.labels))
-        return z.map(lambda x: barriers.gather(x, pairs, (own.size, where.size)))
+        z = z.map(lambda x: barriers.gather(x, pairs, (own.size, where.size)))
+        where.cleaned |= {x.node for x in z if x.node}
+        return z
 
     def compute(where: Layout) -> Complex:
         if where in layouts:
