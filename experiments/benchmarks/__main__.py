@@ -5,13 +5,15 @@ from typing import Annotated
 import typer
 
 from ..common import print_table
-from . import accuracy, gradients, steps
+from . import accuracy, gradients, kernels, steps
 
 PARTS = (
     steps.forward,
     steps.schemes,
     steps.sizes,
     steps.start_up,
+    kernels.back_ends,
+    kernels.building,
     gradients.backward,
     gradients.memory,
     accuracy.time_to_error,

@@ -10,12 +10,7 @@ import torch
 from torch import Tensor
 
 from ..common import SCHEMES, Row
-from .workload import USUAL, Workload, require_agreement
-
-
-def _gradient(run: Any, u0: Tensor) -> Tensor:
-    u = u0.clone().requires_grad_()
-    return torch.autograd.grad((run(u).real ** 3).sum(), u)[0]
+from .workload import USUAL, Workload, gradient_of, require_agreement
 
 
 def backward() -> list[Row]:
@@ -31,9 +26,9 @@ def backward() -> list[Row]:
 
         names, runs = ("midpoint", "averaged", "Gauss splitting"), dict[Any, Any]()
         for name in names:
-            runs[name] = functools.partial(_gradient, functools.partial(run, name), work.u0)
+            runs[name] = functools.partial(gradient_of, functools.partial(run, name), work.u0)
             runs[name, "forward"] = functools.partial(run, name, work.u0)
-        runs["eager"] = functools.partial(_gradient, lambda u: peers.eager_midpoint(u, w, work.dt), work.u0)
+        runs["eager"] = functools.partial(gradient_of, lambda u: peers.eager_midpoint(u, w, work.dt), work.u0)
         compiled = peers.jax_midpoint(work.n, work.dt, iterations=int(work.solve().stats.max_iterations.max()))
         jax_gradient = peers.jax.jit(peers.jax.grad(lambda u, w: (compiled(u, w).real ** 3).sum()))
         inputs = arrays(work.u0.numpy()), arrays(w.numpy())
@@ -57,7 +52,7 @@ def backward() -> list[Row]:
 
 def _peak_megabytes(steps: int, gradient: str) -> float:
     work = Workload(256, 64, 1e-3, steps)
-    _gradient(lambda u: work.solve(u, gradient=gradient).final, work.u0)
+    gradient_of(lambda u: work.solve(u, gradient=gradient).final, work.u0)
     return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
@@ -68,6 +63,5 @@ def memory() -> list[Row]:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             return pool.apply(_peak_megabytes, (steps, gradient))
 
-    peak(1, "reversible")  # compiles, if need be
     peaks = {mode: (peak(300, mode), peak(3000, mode)) for mode in ("reversible", "stored")}
     return [{"gradient": mode, "300 steps": a, "3000 steps": b, "growth": b - a} for mode, (a, b) in peaks.items()]

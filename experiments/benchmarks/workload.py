@@ -34,12 +34,20 @@ class Workload:
     def solve(self, u0: Tensor | None = None, **options: Any) -> snls.Solution:
         return snls.solve(self.equation, self.u0 if u0 is None else u0, self.steps * self.dt, self.dt, **options)
 
+    def final(self, u0: Tensor | None = None, **options: Any) -> Tensor:
+        return self.solve(u0, **options).final
+
     def microseconds(self, seconds: float) -> float:
         """For one step of one path."""
         return 1e6 * seconds / self.steps / self.batch
 
-    def costs(self, runs: dict[Any, Any]) -> dict[Any, float]:
-        return {name: self.microseconds(seconds) for name, seconds in best_times(runs).items()}
+    def costs(self, runs: dict[Any, Any], rounds: int = 8) -> dict[Any, float]:
+        return {name: self.microseconds(seconds) for name, seconds in best_times(runs, rounds).items()}
+
+
+def gradient_of(run: Any, u0: Tensor) -> Tensor:
+    u = u0.clone().requires_grad_()
+    return torch.autograd.grad((run(u).real ** 3).sum(), u)[0]
 
 
 def require_agreement(theirs: Any, ours: Tensor, tolerance: float = 1e-9) -> None:

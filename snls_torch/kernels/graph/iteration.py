@@ -18,7 +18,6 @@ from .values import ZERO, Value, copy, maximum, select
 ROUNDING = 2e-6  # the relative error that a few transforms in single precision can leave
 FIRST_RATE = 5.0  # the rate of contraction, until it is observed, over the size of the part that changes
 MARGIN = 4.0  # the bound on a late iteration's error, which is seldom reached, must be this far below `tol`
-BIAS = 2500.0  # and its part of second order this far, because that adds up in the invariants
 HEADROOM = 64.0  # keeps a derivative from overflowing where the value did not
 Values = list[Value]
 
@@ -115,7 +114,7 @@ class _Solver:
         rows = _in_single(rest, point, [x.to(32) + y for x, y in zip(steady, loop.rows, strict=True)])
         change, reach = self.size(_minus(rows, loop.rows)), self.size(rows)
         rate = select(previous, change / previous, FIRST_RATE * reach)
-        following, goal = rate * change, maximum(ROUNDING * reach, (self.tol / (BIAS * rate)).sqrt() if corrects else 0)
+        following, goal = rate * change, maximum(ROUNDING * reach, (self.tol / MARGIN).sqrt() if corrects else 0)
         again = (following > goal) * (rate < 1) * self.unfinished(2 * count + 3, remaining_error(following, change, select))
         rows, (count, change, _) = loop.close([count + 1, change, again], rows)
         sound = change < 1
