@@ -197,10 +197,18 @@ class _Scheduler:
             elif _narrows(x) and x not in self.done:  # at once, so that the wide row need not stay
                 levels[depth[x]].append(x)
         rows = {job: [job[1]] for job in carries if job[1].size}
-        last = max([0, *(depth[x] for _, x in rows), *(d + any(x.op not in ("sum", "copy") for x in xs) for d, xs in levels.items())])
+        last = max(
+            [
+                0,
+                *(depth[x] for _, x in rows),
+                *(d + any(x.op not in ("sum", "copy") for x in xs) for d, xs in levels.items()),
+            ]
+        )
         statements: list[Statement] = []
         for level in range(last + 1):
-            jobs: dict[Any, Sequence[Node]] = {x: [x] if _narrows(x) else self._inputs(x) for x in levels[level] if x not in self.done}
+            jobs: dict[Any, Sequence[Node]] = {
+                x: [x] if _narrows(x) else self._inputs(x) for x in levels[level] if x not in self.done
+            }
             for group in self._groups(jobs | rows if level == last else jobs):
                 statements += self._run([x for x in group if x in jobs], [job for job in group if job in rows])
         return statements + self._sweeps([job for job in carries if job not in rows], [])

@@ -66,16 +66,13 @@ def host_any(mask: Tensor) -> bool:
 
 
 def require_finite(tensor: Tensor, name: str) -> None:
-    if not has_values(tensor):
-        return
-    values = plain(tensor)
-    if values is tensor and tensor.is_cpu and not torch._C._are_functorch_transforms_active():
+    if type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu and not torch._C._are_functorch_transforms_active():
         # NumPy dispatches faster than torch, and leaves no threads spinning beside those of the kernels.
-        finite = np.count_nonzero(np.isfinite(to_numpy(tensor))) == tensor.numel()
+        finite = b"\0" not in np.isfinite(to_numpy(tensor)).tobytes()
     else:
-        finite = values.isfinite().all()
+        finite = not has_values(tensor) or bool(plain(tensor).isfinite().all())
     if not finite:
-        where = tuple((~values.isfinite()).nonzero()[0].tolist())
+        where = tuple((~plain(tensor).isfinite()).nonzero()[0].tolist())
         raise ValueError(f"{name} is not finite: NaN or infinity" + (f" at index {where}." if where else "."))
 
 

@@ -91,9 +91,8 @@ class SpectralNoise(Noise):
     def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
         count, phi = grid.n // 2 + 1, self.phi
         if phi is None:
-            return self._scaled(
-                torch.from_numpy(_default_phi(grid).copy()).to(like.device, like.dtype.to_real()), "phi"
-            )
+            default = torch.from_numpy(_default_phi(grid).astype(f"f{like.dtype.to_real().itemsize}"))
+            return self._scaled(default if like.is_cpu else default.to(like.device), "phi")
         if callable(phi):
             phi = call_on(phi, grid.dk * torch.arange(count, dtype=torch.float64), like)
         phi = coefficient(phi, "phi", like)

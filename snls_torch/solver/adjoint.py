@@ -29,7 +29,7 @@ def pull_back(
             raise_on_failure(problem, result.report, leg.start, states[:, 0], backward=True)
             return result
         allowed_drift = min(1000 * problem.tol, 3e-4)
-        if not reports.failed(result.report).any() and (result.report[:, reports.DRIFT] <= allowed_drift).all():
+        if not reports.any_failed(result.report) and (result.report[:, reports.DRIFT] <= allowed_drift).all():
             return result
     g, grads = cotangents[:, -1], zero_gradients(inputs, wanted, problem.batch)
     for index in reversed(range(len(leg.marks) - 1)):

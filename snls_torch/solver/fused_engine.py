@@ -1,8 +1,10 @@
 """The fused back end: has a problem's step recorded, and hands each leg to the kernel."""
 
 import copy
+import ctypes
 import functools
 from collections.abc import Callable
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -30,8 +32,9 @@ def _shelf(*key: Any) -> dict[Any, Any]:
     return {}
 
 
-def _ships(part: Any) -> bool:
-    return part is None or type(part).__module__.startswith("snls_torch.")
+@functools.cache
+def _ships(*kinds: type) -> bool:
+    return all(kind is NoneType or kind.__module__.startswith("snls_torch.") for kind in kinds)
 
 
 def _record_foreign(step: Step, record: Callable[..., tuple[StepRecorder, Roots]]) -> tuple[StepRecorder, Roots]:
@@ -54,21 +57,18 @@ def _record_foreign(step: Step, record: Callable[..., tuple[StepRecorder, Roots]
     return second, roots
 
 
-def _dense(tensor: Tensor) -> Tensor:
-    return (tensor.resolve_conj().resolve_neg() if tensor.is_conj() or tensor.is_neg() else tensor).contiguous()
+def _dense(tensor: Any) -> Any:
+    if tensor is None:
+        return None
+    plain = tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())
+    return tensor if plain else tensor.resolve_conj().resolve_neg().contiguous()
 
 
 def _place(tensor: Tensor, axis: str = "") -> tuple[int, ...]:
     """Of a contiguous tensor whose axis 0 is the samples, and whose axis 1 may count steps or marks."""
-    shape, strides, item = tensor.shape, tensor.stride(), tensor.element_size()
-    second = item * strides[1] * (shape[1] > 1) if axis else 0
-    return (
-        tensor.data_ptr(),
-        item * strides[0] * (shape[0] > 1),
-        second * (axis == "step"),
-        second * (axis == "mark"),
-        0,
-    )
+    shape, size = tensor.shape, tensor.nbytes
+    second = size // shape[0] // shape[1] if axis and shape[1] > 1 else 0
+    return tensor.data_ptr(), size // shape[0] * (shape[0] > 1), second * (axis == "step"), second * (axis == "mark"), 0
 
 
 def _places(inputs: Any, prefix: str = "") -> Places:
@@ -83,21 +83,21 @@ class FusedEngine(Engine):
 
     def __init__(self, problem: Problem, stop_on_failure: bool = True) -> None:
         super().__init__(problem, stop_on_failure)
-        step, amplitude, path = problem.step, problem.steady.amplitude, problem.path
-        self.drawn = step.noise is not None and isinstance(path, BrownianPath)
-        self.ships = all(map(_ships, (step.scheme, step.noise, *step.local)))
+        step, (_, amplitude, potential, _), path = problem.step, problem.steady, problem.path
+        channels, noise = problem.channels, type(step.noise)
         self.recipe = Recipe(
             problem.dtype,
             problem.tol,
             problem.limit,
-            None if amplitude is None else tuple(amplitude.shape[1:]),
-            problem.channels if _ships(step.noise) or problem.channels is None else problem.channels._replace(silent=0),
-            problem.steady.potential is not None,
-            (problem.ratio, path.bound(step.dt)) if self.drawn and isinstance(path, BrownianPath) else None,
+            None if amplitude is None else amplitude.shape[1:],
+            channels if _ships(noise) else channels._replace(silent=0),
+            potential is not None,
+            (problem.ratio, path.bound(step.dt)) if channels and isinstance(path, BrownianPath) else None,
         )
         # Other people's code may read values from anywhere, so it is recorded afresh for each solve.
-        self.kernels = _shelf(*step._replace(noise=None), type(step.noise), self.recipe) if self.ships else {}
-        self._kernel("forward")
+        self.ships = _ships(type(step.scheme), noise, *map(type, step.local))
+        self.kernels = _shelf(step.scheme, step.grid, step.dt, noise, step.local, self.recipe) if self.ships else {}
+        self.forward = self._kernel("forward")
 
     def _kernel(self, direction: str, *variant: Any) -> Callable[[], Kernel]:
         key, problem = (direction, *variant), self.problem
@@ -120,19 +120,23 @@ class FusedEngine(Engine):
         if isinstance(path, BrownianPath):
             first = problem.first_step + leg.start * problem.ratio
             stream = *philox.key(path.seed), path.first_sample, first, problem.ratio
-        places["report"] = report.ctypes.data, 8 * reports.COLUMNS, 0, 0, 0
+        places["report"] = ctypes.addressof(ctypes.c_char.from_buffer(report)), 8 * reports.COLUMNS, 0, 0, 0
         stops = self.stop_on_failure and not backward
         kernel(Launch(places, stream, problem.batch, leg.marks, backward, stops, torch.get_num_threads()))
         return report
 
     def advance(self, leg: Leg, u: Tensor, inputs: Inputs) -> tuple[Tensor, np.ndarray]:
-        states = u.new_empty(len(u), len(leg.marks), u.shape[1])
-        states.numpy()[:, 0] = to_numpy(u)
-        dense = [tensor if tensor is None else _dense(tensor) for tensor in inputs]
+        first = to_numpy(u)
+        array = np.empty((len(first), len(leg.marks), first.shape[1]), first.dtype)
+        array[:, 0], states, (sample, mark, _) = first, torch.from_numpy(array), array.strides
+        dense = [_dense(tensor) for tensor in inputs]
+        places = _places(dense)
         # Between two marks, the state lives in the place of the later one.
-        address, sample, _, mark, _ = _place(states, "mark")
-        places = {"before": (address, sample, 0, mark, mark), "after": (address + mark, sample, 0, mark, 0)}
-        return states, self._launch(self._kernel("forward")(), leg, places | _places(dense), backward=False)
+        places["before"], places["after"] = (
+            (states.data_ptr(), sample, 0, mark, mark),
+            (states.data_ptr() + mark, sample, 0, mark, 0),
+        )
+        return states, self._launch(self.forward(), leg, places, backward=False)
 
     def retreat(
         self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
@@ -146,7 +150,7 @@ class FusedEngine(Engine):
             if reverse:
                 return None
             raise
-        states, cotangents, *dense = (x if x is None else _dense(x) for x in (states, cotangents, *inputs))
+        states, cotangents, *dense = map(_dense, (states, cotangents, *inputs))
         u, g = states[:, -1].clone(), cotangents[:, -1].clone()
         places = {"state": _place(u), "adjoint": _place(g)}
         places |= {"kept": _place(states, "mark"), "cotangents": _place(cotangents, "mark")}

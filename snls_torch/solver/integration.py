@@ -41,7 +41,7 @@ def integrate(problem: Problem, schedule: Schedule, options: Options) -> Solutio
         if engine is None or gradient == "unrolled":
             engine = _engine(problem, options, unrolled=gradient == "unrolled")
         states, latest = _advance(engine, leg, u, inputs, schedule, gradient)
-        if np.count_nonzero(reports.failed(latest)):
+        if reports.any_failed(latest):
             if options.on_failure == "raise":
                 raise_on_failure(problem, latest, leg.start, u)
             _flag(states, latest, leg)
@@ -56,8 +56,8 @@ def integrate(problem: Problem, schedule: Schedule, options: Options) -> Solutio
     report = report.reshape(*problem.batch_shape, reports.COLUMNS)
     stats = Stats(engine.name, mode, step, step < schedule.steps, schedule.t_start, schedule.dt, report)
     if len(problem.batch_shape) != 1:
-        states, u = states.view(problem.batch_shape + states.shape[1:]), u.view(shape)
-    return Solution(times, states, u.clone(), schedule.time(step), stats)
+        states, u = states.view(*problem.batch_shape, len(times), shape[-1]), u.view(*shape)
+    return Solution(torch.from_numpy(np.array(times, dtype=float)), states, u.clone(), schedule.time(step), stats)
 
 
 def _advance(
@@ -126,13 +126,13 @@ class _Saved:
             self.pieces.append(_columns(states, [leg.start + mark for mark in leg.marks], wanted))
             self.steps += wanted
 
-    def until(self, last: int, u: Tensor) -> tuple[Tensor, Tensor]:
+    def until(self, last: int, u: Tensor) -> tuple[list[float], Tensor]:
         """The times and states, in the order asked for, of a run that ended at step `last` in the state `u`."""
         (saves, times), pieces, steps = self.schedule.reached(last), self.pieces, self.steps
         if last in saves and steps[-1] != last:
             pieces, steps = [*pieces, u.unsqueeze(1)], [*steps, last]
         states = _columns(pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1), steps, saves)
-        return torch.from_numpy(np.array(times, dtype=float)), states
+        return times, states
 
 
 def _columns(states: Tensor, steps: list[int], wanted: list[int]) -> Tensor:

@@ -10,16 +10,19 @@ RESIDUAL = 2  # the largest; NaN if the state stopped being finite
 FAILED_STEP = 3  # infinity if none did
 DRIFT = 4  # backwards: the largest relative distance between a rebuilt state and its checkpoint
 COLUMNS = 5
+_BLANK = np.where(np.arange(COLUMNS) == FAILED_STEP, math.inf, 0.0)[None]
 
 
 def blank(batch: int) -> np.ndarray:
-    report = np.zeros((batch, COLUMNS))
-    report[:, FAILED_STEP] = math.inf
-    return report
+    return _BLANK.repeat(batch, 0)
 
 
 def failed(report: np.ndarray) -> np.ndarray:
     return report[:, FAILED_STEP] < math.inf
+
+
+def any_failed(report: np.ndarray) -> bool:
+    return min(report[:, FAILED_STEP].tolist(), default=math.inf) < math.inf  # quicker than NumPy for a few
 
 
 def worst(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -48,7 +48,7 @@ class Schedule:
         self.t_start, self.t_end = finite_number(t_start, "t_start"), finite_number(t_end, "t_end")
         self.dt, self.observers = positive_number(dt, "dt"), observers
         self.steps = count_steps(self.t_start, self.t_end, self.dt)
-        if not all(isinstance(observer, Observer) for observer in observers):
+        if observers and not all(isinstance(observer, Observer) for observer in observers):
             raise TypeError("observers must be a list of Observer(callback, every).")
         self.ends_only = save_at is None
         self.saves, self.times = [0, self.steps], [self.t_start, self.t_end]
@@ -59,7 +59,7 @@ class Schedule:
             self.saves = [self._step_at(t, torch.finfo(asked.dtype).eps) for t in asked.tolist()]
             exact = asked.dtype == torch.float64
             self.times = asked.tolist() if exact else [self.time(step) for step in self.saves]
-        self._sorted_saves = sorted(set(self.saves))
+        self._sorted_saves = sorted({*self.saves})
 
     def _step_at(self, t: float, eps: float) -> int:
         step = whole_steps(self.t_start, finite_number(t, "Each time in save_at"), self.dt, eps)

@@ -101,7 +101,7 @@ class TorchEngine(Engine):
         for block in self._blocks(leg):
             (u, kept), report = self._checked(functools.partial(attempt, u, block), block, report)
             states += kept
-            if self.stop_on_failure and reports.failed(report).any():
+            if self.stop_on_failure and reports.any_failed(report):
                 break
         return torch.stack(states + [u] * (len(marks) - len(states)), 1), report
 
@@ -130,7 +130,7 @@ class TorchEngine(Engine):
         grads, report = zero_gradients(inputs, wanted, problem.batch), reports.blank(problem.batch)
         for block in (block[::-1] for block in reversed(self._blocks(leg))):
             (u, g, drift, parts), report = self._checked(functools.partial(attempt, u, g, drift, block), block, report)
-            if reports.failed(report).any():
+            if reports.any_failed(report):
                 break
             for step, part in zip(block, parts, strict=True):
                 add_gradients(grads, part, step, step + 1)

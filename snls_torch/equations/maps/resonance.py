@@ -66,9 +66,7 @@ class ResonanceMaps:
         square_modes, q = to_modes(torch.stack([square, bx * bx]))
         square_slope, qx = to_grid(torch.stack([square_modes * self.fine_slope, q * self.fine_slope.conj()]))
         inner = -0.5j * (qx + dx * (ax + bx)) - (x - v0) ** 2  # less x^2, for the -1 in the weight
-        local, flowed, difference = self._project(
-            x.conj() * inner, *self._outer_products(ax, dx, square, square_slope)
-        )
+        local, flowed, difference = self._project(x.conj() * inner, *self._outer_products(ax, dx, square, square_slope))
         return local + self._outer(v, square_modes, flowed, difference)
 
     def averaged(self, v: Tensor) -> Tensor:

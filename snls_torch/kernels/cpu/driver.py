@@ -1,5 +1,6 @@
 """The time loop, and its threads. Each claims one sample at a time, and takes it through all of its steps."""
 
+import array
 import ctypes
 import functools
 import os
@@ -7,9 +8,6 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
-
-import numpy as np
 
 from ..memory import LINE, aligned
 from .vectors import INT, POINTER, Code
@@ -65,24 +63,17 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def _workspace(size: int) -> tuple[np.ndarray, int]:
-    """Taken from the thread while in use, because a signal handler may launch too."""
-    memory, address = vars(_kept).pop("workspace", (np.empty(0), 0))
-    if memory.nbytes < size + LINE:
-        memory = aligned(size + LINE).view(np.int64)
-        address = memory.ctypes.data
-    memory[1] = 2**62  # no sample is claimed
-    return memory, address
-
-
-def _work(call: Callable[..., int], job: Any, size: int, budget: int) -> None:
-    memory, address = _workspace(size)
-    start = time.perf_counter()
-    while call(job, address, budget):
+def _work(call: Callable[..., int], job: array.array, size: int, budget: int) -> None:
+    # The workspace is taken from the thread while it is in use, because a signal handler may launch too.
+    room, memory, address = vars(_kept).pop("workspace", (0, None, 0))
+    if room < size:
+        room, memory, address = size, (bytes_ := aligned(size + LINE)).data.cast("q"), bytes_.ctypes.data
+    memory[1], start = 2**62, time.perf_counter()  # no sample is claimed yet
+    while call(job.buffer_info()[0], address, budget):
         start, previous = time.perf_counter(), start
         budget *= 2 if start - previous < SECONDS_PER_CALL / 2 else 1
-    if memory.nbytes <= LARGEST_KEPT:
-        _kept.workspace = memory, address
+    if room <= LARGEST_KEPT:
+        _kept.workspace = room, memory, address
 
 
 def launch(
@@ -109,7 +100,7 @@ def launch(
         *arguments,
         *marks,
     ]
-    job, budget = (ctypes.c_int64 * len(words))(*words), 1 + 2**14 // points
+    job, budget = array.array("q", words), 1 + 2**14 // points
     count = min(threads, batch, 1 + batch * points * marks[-1] // POINT_STEPS_PER_THREAD)
     helpers = []
     try:

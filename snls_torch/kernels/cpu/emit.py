@@ -36,7 +36,9 @@ class Emitter:
     an address and a stride for each counter, for each of `self.arrays`.
     """
 
-    def __init__(self, machine: Machine, tables: Tables, tile: int, statements: Sequence[Statement], verdict: Slot) -> None:
+    def __init__(
+        self, machine: Machine, tables: Tables, tile: int, statements: Sequence[Statement], verdict: Slot
+    ) -> None:
         self.machine, self.tables, self.tile, self.arrays = machine, tables, tile, list[Array]()
         self.code = code = Code([POINTER] * 3 + [INT] * len(COUNTERS))
         self.work, self.scopes, self.arguments, *counters = code.arguments

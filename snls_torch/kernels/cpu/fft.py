@@ -97,7 +97,9 @@ def fft(machine: Machine, size: int, bits: int, sign: int, shifted: bool, tile: 
         code.fence()
 
     def twiddles(points: np.ndarray, gap: int, radix: int, offset: Register | int = 0) -> list[Complex]:
-        factors = turn(-(2 * (points % gap) + shifted).reshape(-1, 1, lanes) * _bit_reversal(radix)[1:, None], 2 * gap * radix)
+        factors = turn(
+            -(2 * (points % gap) + shifted).reshape(-1, 1, lanes) * _bit_reversal(radix)[1:, None], 2 * gap * radix
+        )
         table = machine.table(code, np.stack([factors.real, factors.imag], 2), bits).at(offset * 2 * (radix - 1))
         return [load([table, table.at(width)], 2 * q * width) for q in range(radix - 1)]
 
@@ -131,7 +133,9 @@ def fft(machine: Machine, size: int, bits: int, sign: int, shifted: bool, tile: 
                     x[group] = _butterfly([*x[group]], [2, -1, 1][: shifted * (len(group) - 1)], sign)
                 else:
                     masks = (order if sign < 0 else order.argsort()).reshape(2, lanes)
-                    x[group] = [Complex(*[a.shuffle(mask, b) for a, b in zip(*x[group], strict=True)]) for mask in masks]
+                    x[group] = [
+                        Complex(*[a.shuffle(mask, b) for a, b in zip(*x[group], strict=True)]) for mask in masks
+                    ]
             store(goal, put, [*x])
 
     # The tiles of a short transform may change places, so it goes by way of the stack.

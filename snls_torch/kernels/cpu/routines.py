@@ -84,7 +84,11 @@ def function(machine: Machine, name: str, bits: int, inputs: int, lanes: int) ->
     with code.count(size, (lanes or 1) * bits // 8) as j:
         x, *others = (row.at(j).load(real(bits, lanes), 4) for row in rows[:inputs])
         if name != "cis":
-            store(OWN[name](x) if name in OWN else [code.call(name, *[y.to(64) for y in (x, *others)], result=real(64)).to(bits)])
+            store(
+                OWN[name](x)
+                if name in OWN
+                else [code.call(name, *[y.to(64) for y in (x, *others)], result=real(64)).to(bits)]
+            )
         else:
             large = code.emit("bitcast", x * x >= 0.6, ir.IntType(lanes or 1)).nonzero()
             with code.builder.if_else(large.value) as branches:

@@ -7,7 +7,7 @@ also exposes any failure of the early ones. The late ones add its derivative alo
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from ...schemes.iteration import remaining_error
 from .adjoint import push_forward
@@ -115,7 +115,9 @@ class _Solver:
         change, reach = self.size(_minus(rows, loop.rows)), self.size(rows)
         rate = select(previous, change / previous, FIRST_RATE * reach)
         following, goal = rate * change, maximum(ROUNDING * reach, (self.tol / MARGIN).sqrt() if corrects else 0)
-        again = (following > goal) * (rate < 1) * self.unfinished(2 * count + 3, remaining_error(following, change, select))
+        again = (
+            (following > goal) * (rate < 1) * self.unfinished(2 * count + 3, remaining_error(following, change, select))
+        )
         rows, (count, change, _) = loop.close([count + 1, change, again], rows)
         sound = change < 1
         better = [select(sound, x + y.to(64), z).whole() for x, y, z in zip(steady, rows, guess, strict=True)]

@@ -42,7 +42,9 @@ class Value:
         return self.scale != 0
 
     def whole(self) -> Node:
-        return node("number", attr=self.scale) if self.node is None else _times(self.scale, self.node)
+        if self.node is None:  # one NaN equals another only if it is the same object
+            return node("number", attr=math.nan if math.isnan(self.scale) else self.scale)
+        return _times(self.scale, self.node)
 
     def _factored(self) -> tuple[Node, float]:
         return (self.whole(), 1.0) if self.node is None else (self.node, self.scale)
