@@ -19,6 +19,10 @@ def lagrange(nodes, s):
     return [np.prod([(s - b) / (a - b) for b in nodes if b != a] or [1 + 0 * s], axis=0) for a in nodes]
 
 
+def whole(s):
+    return 1 + 0 * s
+
+
 def converge(update, point):
     for _ in range(300):
         point, previous = update(point), point
@@ -28,8 +32,10 @@ def converge(update, point):
 
 
 class Sums:
-    def __init__(self, grid, dt):
-        n, self.dt, self.k = grid.n, dt, grid.k.numpy()
+    """`source` is to additive noise what the `noise` of each step is to multiplicative."""
+
+    def __init__(self, grid, dt, source=lambda f: 0):
+        n, self.dt, self.k, self.source = grid.n, dt, grid.k.numpy(), source
         modes = np.fft.fftfreq(n, 1 / n).round().astype(int)
         m, m1, m2 = np.meshgrid(modes, modes, modes, indexing="ij")
         inside = np.isin(m + m1 - m2, modes)
@@ -62,38 +68,50 @@ class Sums:
         d = 1 - np.sinc(self.dt * np.outer(self.k, self.k) / np.pi) ** 2
         return 2 * d - np.diag(np.diag(d))
 
-    def kick(self, v, angle, node, strength=0.0):
-        u = ifft(self.flow(v, node))
-        return self.flow(fft(u * np.exp(-1j * (angle + strength * abs(u) ** 2))), -node)
+    def kick(self, v, noise, share, node, strength=0.0):
+        angle, push = noise(share), -0.5j * self.source(share)
+        u = ifft(self.flow(v, node)) + push
+        u = u * np.exp(-1j * (angle + strength * abs(u) ** 2 * np.exp(np.imag(angle))))
+        return self.flow(fft(u + push), -node)
+
+    def forced(self, noise, share, z):
+        return fft(noise(share) * ifft(z) + self.source(share))
 
     # Each step takes modes, lam dt and the fields int f(s/dt) dW as a function of f. It leaves out the free flow.
 
     def midpoint(self, v, strength, noise):
-        weight, w = self.resonance_weight(), noise(lambda s: 1 + 0 * s)
-        return 2 * converge(lambda z: v - 0.5j * (strength * self.cubic(weight, z) + fft(w * ifft(z))), v) - v
+        weight = self.resonance_weight()
+        stage = converge(lambda z: v - 0.5j * (strength * self.cubic(weight, z) + self.forced(noise, whole, z)), v)
+        return 2 * stage - v
 
     def averaged(self, v, strength, noise):
         def rotate(v):
             return v * np.exp(-0.5j * strength * self.coupling() @ abs(v) ** 2)
 
-        first, second = (noise(lambda s, r=r: lagrange(GAUSS, s)[r]) for r in range(2))
-        v, weight = rotate(self.kick(v, first, GAUSS[0])), self.averaged_weight()
+        first, second = (lambda s, r=r: lagrange(GAUSS, s)[r] for r in range(2))
+        v, weight = rotate(self.kick(v, noise, first, GAUSS[0])), self.averaged_weight()
         v = 2 * converge(lambda z: v - 0.5j * strength * self.cubic(weight, z), v) - v
-        return self.kick(rotate(v), second, GAUSS[1])
+        return self.kick(rotate(v), noise, second, GAUSS[1])
 
     def splitting(self, nodes, v, strength, noise):
         for r, node in enumerate(nodes):
-            v = self.kick(v, noise(lambda s, r=r: lagrange(nodes, s)[r]), node, strength / len(nodes))
+            v = self.kick(v, noise, lambda s, r=r: lagrange(nodes, s)[r], node, strength / len(nodes))
         return v
+
+    def strang(self, *arguments):
+        return self.splitting((0.5,), *arguments)
+
+    def gauss_splitting(self, *arguments):
+        return self.splitting(tuple(GAUSS), *arguments)
 
     def crank_nicolson(self, v, strength, noise):
         m, m1, m2, m3 = self.quartets
-        w, half = noise(lambda s: 1 + 0 * s), 0.5j * self.dt * self.k**2
+        half = 0.5j * self.dt * self.k**2
 
         def update(new):
             middle, cubic = (v + new) / 2, np.zeros_like(v)
             np.add.at(cubic, m, (v[m1].conj() * v[m2] + new[m1].conj() * new[m2]) / 2 * middle[m3])
-            return ((1 - half) * v - 1j * (strength * cubic + fft(w * ifft(middle)))) / (1 + half)
+            return ((1 - half) * v - 1j * (strength * cubic + self.forced(noise, whole, middle))) / (1 + half)
 
         return self.flow(converge(update, v), -1)
 
@@ -101,24 +119,34 @@ class Sums:
         nodes = tableau.nodes
         qs = [np.polynomial.Polynomial(integral.weight) for integral in tableau.integrals]
         weights = [self.resonance_weight(nodes, q) for q in qs]
-        fields = [[noise(lambda s, q=q, j=j: q(s) * lagrange(nodes, s)[j]) for j in range(len(nodes))] for q in qs]
+        shares = [[lambda s, q=q, j=j: q(s) * lagrange(nodes, s)[j] for j in range(len(nodes))] for q in qs]
 
-        def forced(ws, z):
-            return sum(self.flow(fft(w * ifft(self.flow(z, g))), -g) for w, g in zip(ws, nodes, strict=True))
+        def forced(fs, z):
+            return sum(self.flow(self.forced(noise, f, self.flow(z, g)), -g) for f, g in zip(fs, nodes, strict=True))
 
         def combine(a, a_noise, stages):
             drift = np.array([self.cubic(weight, z) for weight, z in zip(weights, stages, strict=True)])
-            shake = np.array([forced(ws, z) for ws, z in zip(fields, stages, strict=True)])
+            shake = np.array([forced(fs, z) for fs, z in zip(shares, stages, strict=True)])
             return v - 1j * (strength * a @ drift + a_noise @ shake)
 
         stages = converge(lambda z: combine(tableau.a, tableau.a_noise, z), np.array([v] * len(qs)))
         return combine(tableau.b, tableau.b_noise, stages)
 
 
-def noise_integrals(grid, phi, record):
+def noise_integrals(grid, noise, record):
     """f -> int f(s/dt) dW(s, x) over the first step of a record, for polynomials f of degree up to 2."""
-    modes = np.arange((grid.n + 1) // 2)
-    waves = np.where(modes, 2, 1)[:, None] * np.exp(1j * grid.dk * np.outer(modes, grid.x.numpy()))
-    fields = [((phi * record.moment(m)[0].numpy())[modes] @ waves).real / record.dt**m for m in range(3)]
+    n, x = grid.n, grid.x.numpy()
+
+    def field(motions):
+        if hasattr(noise, "basis"):
+            real = [motions[0].real, *(2**0.5 * part for z in motions[1:] for part in (z.real, z.imag))]
+            return np.array(real[: len(noise.basis)]) @ noise.basis.numpy()
+        modes = np.arange(-((n - 1) // 2), (n + 1) // 2)
+        both = (
+            motions[modes] if noise.is_complex else np.where(modes < 0, motions[abs(modes)].conj(), motions[abs(modes)])
+        )
+        return noise.phi.numpy()[abs(modes)] * both @ np.exp(1j * grid.dk * np.outer(modes, x))
+
+    fields = [field(record.moment(m)[0].numpy()) / record.dt**m for m in range(3)]
     s = np.array([0.0, 0.5, 1.0])
     return lambda f: np.polynomial.polynomial.polyfit(s, f(s), 2) @ fields

@@ -9,18 +9,26 @@ import numpy as np
 import torch
 
 import snls_torch as snls
+from snls_torch.schemes import catalogue
 
 ROOT = Path(__file__).parent.parent
-SCHEMES = {
-    "midpoint": snls.ResonanceMidpoint(),
-    "averaged": snls.AveragedResonance(),
-    "strang": snls.Strang(),
-    "gauss-splitting": snls.GaussSplitting(),
-    "crank-nicolson": snls.CrankNicolson(),
-    "rk-gauss": snls.ResonanceRK(snls.tableaux.GAUSS),
-    "rk-heun": snls.ResonanceRK(snls.tableaux.HEUN),
-}
-FUSED = list(SCHEMES)[:5]
+CATALOGUE = {name: catalogue.named_scheme(name) for name in catalogue.SCHEMES}
+SCHEMES = {name: scheme for name, scheme in CATALOGUE.items() if name not in ("rk-midpoint", "rk-euler")}
+CLOSED_FORM = [name for name in SCHEMES if not name.startswith("rk-")]
+
+
+class Formula(snls.ImplicitScheme):
+    """A scheme whose step is `step(u, w, strength, table, iterate)`, with a complex table of modulus below 1."""
+
+    def __init__(self, step):
+        super().__init__()
+        object.__setattr__(self, "formula", step)
+
+    def maps(self, grid, dt, like):
+        return (torch.exp(1j * grid.k**2) * torch.cos(grid.k + 0.3)).to(like)
+
+    def step(self, u, terms, maps, iterate):
+        return self.formula(u, terms.w[:, 0], terms.strength, maps, iterate)
 
 
 def setting(n=16, samples=2, length=2 * np.pi, theta=1.5, **terms):
@@ -33,6 +41,30 @@ def gap(actual, expected):
     """The largest difference, relative to the largest expected value."""
     actual, expected = (x.detach() if torch.is_tensor(x) else torch.tensor(np.array(x)) for x in (actual, expected))
     return float((actual - expected).abs().max() / expected.abs().max())
+
+
+def gradients(output, inputs):
+    weights = torch.randn(output.shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    return torch.autograd.grad(output, inputs, weights.to(output.dtype), allow_unused=True, materialize_grads=True)
+
+
+def gradient_of_data(equation, u, t_end, dt, **options):
+    u = u.clone().requires_grad_()
+    return gradients(snls.solve(equation, u, t_end, dt, **options).final, [u])[0]
+
+
+def assert_back_ends_agree(scheme, n, dtype=torch.complex128, steps=2):
+    """The kernels against plain autograd: the last state, and its gradients in the data, lam, kappa and V."""
+    grid = snls.Grid(n)
+    values = snls.initial.rough(grid, samples=2, dtype=dtype), torch.tensor([1.0, -0.7]).double(), grid.x.sin()
+    u, lam, potential, kappa = inputs = [x.requires_grad_() for x in (*values, torch.tensor(0.6).double())]
+    equation, results = snls.SNLS(grid, lam, snls.RealNoise(kappa=kappa), potential), []
+    for options in ({"backend": "fused"}, {"gradient": "unrolled"}):
+        final = snls.solve(equation, u, steps * 0.01, 0.01, scheme, **options).final
+        results.append([final.detach(), *gradients(final, inputs)])
+    bound, floor = (1e-11, 1e-14) if dtype == torch.complex128 else (1e-4, 1e-6)
+    for found, expected in zip(*results, strict=True):
+        assert (found - expected).abs().max() <= bound * expected.abs().max() + floor
 
 
 def rms(difference):

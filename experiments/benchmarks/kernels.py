@@ -45,11 +45,8 @@ def back_ends() -> list[Row]:
             "gradient in forward passes": costs["fused", "gradient"] / costs["fused"],
         }
 
-    return [
-        row(name, Workload(n, batch, 1e-3, steps))
-        for n, batch, steps in ((64, 1, 100), (256, 64, 12))
-        for name in CASES
-    ]
+    sizes = (64, 1, 1e-3, 100), (256, 64, 1e-3, 12)
+    return [row(name, Workload(*size)) for size in sizes for name in CASES]
 
 
 def _first_calls(name: str) -> Row:

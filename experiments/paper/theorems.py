@@ -46,7 +46,7 @@ def symplectic_defect(quick: bool) -> list[Row]:
     form = torch.kron(torch.tensor([[0.0, 1.0], [-1.0, 0.0]]), torch.eye(n)).double()
 
     def step(parts: Tensor, dt: float, scheme: snls.Scheme, path: snls.RecordedPath) -> Tensor:
-        # Unrolled, because the fused adjoint takes for granted what is being measured.
+        # Unrolled, so that what is measured is the step and not its adjoint.
         u = snls.solve(equation, torch.complex(*parts.chunk(2, -1)), dt, dt, scheme, path, gradient="unrolled").final
         return torch.cat([u.real, u.imag], -1)
 

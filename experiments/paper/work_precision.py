@@ -20,7 +20,7 @@ REFERENCE = {"Galerkin": "averaged", "collocation": "Gauss splitting"}
 # End time, samples, the powers of 1/2 that are tried as steps, and that of the reference.
 FULL = {"short": (0.25, 16, range(4, 14), 16), "long": (8.0, 4, range(4, 11), 13)}
 QUICK = {"short": (0.25, 2, range(4, 9, 2), 11), "long": (1.0, 2, range(4, 9, 2), 11)}
-MOST_TORCH_STEPS = 32  # Gauss RK has no fused kernel
+MOST_RK_STEPS = 256  # more would take most of the time of the experiment
 
 
 def _refined(u: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ def _case(n: int, data: str, kappa: float, t_end: float, samples: int, powers: r
     wider, rows = run("averaged", 2.0**-finest, path, _refined(u0)), list[Row]()
     record = _record(path, grid, t_end, 2.0 ** -powers[-1], samples)
     for name, dt in itertools.product(SCHEMES, (2.0**-power for power in powers)):
-        if name == "Gauss RK" and t_end / dt > MOST_TORCH_STEPS:
+        if name == "Gauss RK" and t_end / dt > MOST_RK_STEPS:
             continue
         space = "collocation" if name in ("Strang", "Gauss splitting") else "Galerkin"
         errors = distance(run(name, dt, record), exact[space])

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import threading
 
 import typer
 
@@ -28,9 +27,6 @@ def _options(version: bool = typer.Option(False, "--version", help="Print the ve
 
 def main() -> None:
     """Errors that a user can cause end in one message. Set SNLS_TRACEBACK=1 to see where they came from."""
-    # TensorBoard's writer reports a full disk to its caller, and would print it from its own thread as well.
-    show = threading.excepthook
-    threading.excepthook = lambda raised: None if isinstance(raised.exc_value, OSError) else show(raised)
     try:
         app()
     except Interrupted as stop:
@@ -42,5 +38,3 @@ def main() -> None:
             raise
         print(f"snls: error: {str(error) or 'out of memory.'}", file=sys.stderr)
         sys.exit(1)
-    finally:
-        threading.excepthook = show

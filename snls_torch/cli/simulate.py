@@ -88,7 +88,8 @@ def _parse_and_run(ctx: typer.Context, defaults: dict[str, Any]) -> None:
     command.__annotations__, command.__doc__ = {p.name: p.annotation for p in parameters}, ctx.command.help
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
     app.command()(command)
-    typer.main.get_command(app)(ctx.args, prog_name=ctx.command_path, standalone_mode=False)
+    if code := typer.main.get_command(app)(ctx.args, prog_name=ctx.command_path, standalone_mode=False):
+        raise typer.Exit(code)
 
 
 def simulate(ctx: typer.Context) -> None:

@@ -34,10 +34,11 @@ class Program:
     """The machine code for one structure of graph. The last root says whether a step has failed."""
 
     def __init__(self, machine: Machine, graph: Graph, shape: Geometry, roots: Callable[[], Sequence[Node]]) -> None:
+        recorded = len(graph.tables)
         with graph:
             nodes, verdict = expand(roots(), mixed=graph.bits == 64 and shape.size >= SMALLEST_MIXED), Slot(0, 64)
             statements = schedule(nodes, verdict)
-        self.machine, self.tables, self.workspace = machine, Tables(graph), allocate(statements)
+        self.machine, self.tables, self.workspace = machine, Tables(graph, recorded), allocate(statements)
         emitter = Emitter(machine, self.tables, shape.tile, statements, verdict)
         self.arrays = [array.name for array in emitter.arrays]
         self.name = machine.add(driver.drive(machine.add(emitter.code)))

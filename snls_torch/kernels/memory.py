@@ -62,9 +62,10 @@ def allocate(statements: Sequence[Statement]) -> int:
 class Tables:
     """The constants that a kernel reads. Those of a series form one record for each term; the rest have scope 0."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph, self.offsets, self.record = graph, dict[Node, int](), defaultdict[int, int](int)
-        self.scopes = [0, *graph.counts]
+    def __init__(self, graph: Graph, recorded: int) -> None:
+        """The first tables were `recorded`, and each kernel has its own. Those that later passes made are kept."""
+        self.later, self.offsets, self.record = graph.tables[recorded:], dict[Node, int](), defaultdict[int, int](int)
+        self.recorded, self.scopes = recorded, [0, *graph.counts]
 
     def offset(self, x: Node) -> int:
         if x not in self.offsets:
@@ -77,7 +78,7 @@ class Tables:
 
     def fill(self, graph: Graph) -> list[np.ndarray]:
         """For each scope an array (terms, bytes), with the values of a graph that began with the same structure."""
-        given, terms = graph.tables + self.graph.tables[len(graph.tables) :], {0: 1} | graph.counts
+        given, terms = graph.tables[: self.recorded] + self.later, {0: 1} | graph.counts
         buffers = {s: aligned(terms[s] * self.stride(s)).reshape(terms[s], self.stride(s)) for s in self.scopes}
         values: dict[Node, np.ndarray] = {}
         with np.errstate(all="ignore"):

@@ -114,7 +114,7 @@ class _Scheduler:
 
         sweeps: list[Statement] = []
         for size in sorted({x.size for _, x in stores + sums}):
-            sweep = Sweep(size, *([job for job in jobs if job[1].size == size] for jobs in (stores, sums)))
+            sweep = Sweep(size, [s for s in stores if s[1].size == size], [s for s in sums if s[1].size == size])
             for x in ordered([x for _, x in sweep.stores + sweep.sums], inputs):
                 if x.size and x.op in POINTWISE and not x.constant and x not in self.done:
                     self.computed.setdefault(x, sweep)
@@ -197,18 +197,12 @@ class _Scheduler:
             elif _narrows(x) and x not in self.done:  # at once, so that the wide row need not stay
                 levels[depth[x]].append(x)
         rows = {job: [job[1]] for job in carries if job[1].size}
-        last = max(
-            [
-                0,
-                *(depth[x] for _, x in rows),
-                *(d + any(x.op not in ("sum", "copy") for x in xs) for d, xs in levels.items()),
-            ]
-        )
+        ends = [level + any(x.op not in ("sum", "copy") for x in xs) for level, xs in levels.items()]
+        last = max([0, *ends, *(depth[x] for _, x in rows)])
         statements: list[Statement] = []
         for level in range(last + 1):
-            jobs: dict[Any, Sequence[Node]] = {
-                x: [x] if _narrows(x) else self._inputs(x) for x in levels[level] if x not in self.done
-            }
+            due = [x for x in levels[level] if x not in self.done]  # a loop that keeps its nodes has done some
+            jobs: dict[Any, Sequence[Node]] = {x: [x] if _narrows(x) else self._inputs(x) for x in due}
             for group in self._groups(jobs | rows if level == last else jobs):
                 statements += self._run([x for x in group if x in jobs], [job for job in group if job in rows])
         return statements + self._sweeps([job for job in carries if job not in rows], [])

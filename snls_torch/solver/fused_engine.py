@@ -5,14 +5,14 @@ import ctypes
 import functools
 from collections.abc import Callable
 from types import NoneType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..kernels.cpu.machine import host
-from ..kernels.kernel import Kernel, Launch, geometry
+from ..kernels.kernel import Kernel, Launch, building, geometry
 from ..kernels.record.rows import Untraceable
 from ..model import philox
 from ..model.checks import to_numpy
@@ -22,8 +22,10 @@ from .engine import Engine, Gradients, zero_gradients
 from .problem import Leg, Problem
 from .recording import Recipe, Roots, StepRecorder, same_recording
 from .step import Inputs, Step
+from .torch_engine import TorchEngine
 
 Places = dict[str, tuple[int, ...]]  # `Launch.arrays`
+Recording = tuple[StepRecorder, Roots]
 
 
 @functools.lru_cache(maxsize=32)
@@ -37,23 +39,23 @@ def _ships(*kinds: type) -> bool:
     return all(kind is NoneType or kind.__module__.startswith("snls_torch.") for kind in kinds)
 
 
-def _record_foreign(step: Step, record: Callable[..., tuple[StepRecorder, Roots]]) -> tuple[StepRecorder, Roots]:
+def _record_foreign(step: Step, record: Callable[..., Recording]) -> Recording:
     """A kernel repeats one recording for every step and sample, which only a pure function of each sample allows.
 
-    So a copy is recorded twice with two samples, and neither it nor the graph may change.
+    So a copy of the scheme is recorded for two samples and then for three, and neither it nor the graph may change.
     """
     try:
         with torch.random.fork_rng(devices=[]):
             step = step._replace(scheme=copy.deepcopy(step.scheme))
             first, _ = record(step, 2)
             state = repr((vars(step.scheme), first.maps))
-            second, roots = record(step, 2, first.maps)
+            second, roots = record(step, 3, first.maps)
     except Untraceable:
         raise
     except Exception as error:  # if the fault is the scheme's, the torch back end raises it again
         raise Untraceable(f"code that needs a real tensor ({type(error).__name__}: {error})") from error
     if state != repr((vars(step.scheme), first.maps)) or not same_recording(first, second):
-        raise Untraceable("random numbers, or a state that changes from step to step")
+        raise Untraceable("random numbers, the size of the batch, or a state that changes from step to step")
     return second, roots
 
 
@@ -84,7 +86,7 @@ class FusedEngine(Engine):
     def __init__(self, problem: Problem, stop_on_failure: bool = True) -> None:
         super().__init__(problem, stop_on_failure)
         step, (_, amplitude, potential, _), path = problem.step, problem.steady, problem.path
-        channels, noise = problem.channels, type(step.noise)
+        channels, noise = problem.channels, cast(Any, type(step.noise))
         self.recipe = Recipe(
             problem.dtype,
             problem.tol,
@@ -97,22 +99,31 @@ class FusedEngine(Engine):
         # Other people's code may read values from anywhere, so it is recorded afresh for each solve.
         self.ships = _ships(type(step.scheme), noise, *map(type, step.local))
         self.kernels = _shelf(step.scheme, step.grid, step.dt, noise, step.local, self.recipe) if self.ships else {}
-        self.forward = self._kernel("forward")
+        self._record("forward")
 
-    def _kernel(self, direction: str, *variant: Any) -> Callable[[], Kernel]:
-        key, problem = (direction, *variant), self.problem
-        if key not in self.kernels:
-            machine = host()
-            shape = geometry(machine, problem.grid.n, 4 * problem.dtype.itemsize)
+    def _record(self, *variant: Any) -> None:
+        """Put on the shelf what builds a kernel. The variant is a method of `StepRecorder` and its arguments."""
+        if variant in self.kernels:
+            return
+        machine, problem = host(), self.problem
+        shape = geometry(machine, problem.grid.n, 4 * problem.dtype.itemsize)
 
-            def record(step: Step, batch: int, maps: Any = None) -> tuple[StepRecorder, Roots]:
-                recorder = StepRecorder(step, self.recipe, shape, batch, maps)
-                return recorder, getattr(recorder, direction)(*variant)
+        def record(step: Step, batch: int, maps: Any = None) -> Recording:
+            recorder = StepRecorder(step, self.recipe, shape, batch, maps)
+            return recorder, getattr(recorder, variant[0])(*variant[1:])
 
-            step = problem.step._replace(dt=float(np.float64(problem.dt)))  # an object that no literal is
+        step = problem.step._replace(dt=float(np.float64(problem.dt)))  # an object that no literal is
+        with torch._C._DisableFuncTorch():
             graph, roots = record(step, 1) if self.ships else _record_foreign(step, record)
-            self.kernels[key] = functools.cache(functools.partial(Kernel, machine, graph, shape, key, roots))
-        return self.kernels[key]
+        self.kernels.setdefault(variant, functools.partial(Kernel, machine, graph, shape, variant, roots))
+
+    def _kernel(self, *variant: Any) -> Kernel:
+        if not isinstance(self.kernels.get(variant), Kernel):
+            self._record(*variant)
+            with building:
+                if not isinstance(build := self.kernels[variant], Kernel):
+                    self.kernels[variant] = build()
+        return self.kernels[variant]
 
     def _launch(self, kernel: Kernel, leg: Leg, places: Places, backward: bool) -> np.ndarray:
         problem, path, report = self.problem, self.problem.path, reports.blank(self.problem.batch)
@@ -120,7 +131,7 @@ class FusedEngine(Engine):
         if isinstance(path, BrownianPath):
             first = problem.first_step + leg.start * problem.ratio
             stream = *philox.key(path.seed), path.first_sample, first, problem.ratio
-        places["report"] = ctypes.addressof(ctypes.c_char.from_buffer(report)), 8 * reports.COLUMNS, 0, 0, 0
+        places["report"] = ctypes.addressof(ctypes.c_char.from_buffer(report.data)), 8 * reports.COLUMNS, 0, 0, 0
         stops = self.stop_on_failure and not backward
         kernel(Launch(places, stream, problem.batch, leg.marks, backward, stops, torch.get_num_threads()))
         return report
@@ -132,11 +143,9 @@ class FusedEngine(Engine):
         dense = [_dense(tensor) for tensor in inputs]
         places = _places(dense)
         # Between two marks, the state lives in the place of the later one.
-        places["before"], places["after"] = (
-            (states.data_ptr(), sample, 0, mark, mark),
-            (states.data_ptr() + mark, sample, 0, mark, 0),
-        )
-        return states, self._launch(self.forward(), leg, places, backward=False)
+        places["before"] = states.data_ptr(), sample, 0, mark, mark
+        places["after"] = states.data_ptr() + mark, sample, 0, mark, 0
+        return states, self._launch(self._kernel("forward"), leg, places, backward=False)
 
     def retreat(
         self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
@@ -145,11 +154,9 @@ class FusedEngine(Engine):
         names = tuple(name for name, grad in zip(Inputs._fields, grads, strict=True) if grad is not None)
         reverse = len(leg.marks) <= leg.marks[-1]
         try:
-            kernel = self._kernel("backward", names, reverse)()
+            kernel = self._kernel("backward", names, reverse)
         except Untraceable:
-            if reverse:
-                return None
-            raise
+            return None if reverse else TorchEngine(self.problem).retreat(leg, states, cotangents, inputs, wanted)
         states, cotangents, *dense = map(_dense, (states, cotangents, *inputs))
         u, g = states[:, -1].clone(), cotangents[:, -1].clone()
         places = {"state": _place(u), "adjoint": _place(g)}

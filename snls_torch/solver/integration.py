@@ -1,20 +1,19 @@
 """Taking a problem through its schedule, leg by leg, on one of the two back ends."""
 
+import functools
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ..kernels.record.rows import Untraceable
 from ..model.checks import has_values
 from . import report as reports
 from .adjoint import Evolve, LegCall
 from .engine import Engine
-from .fused_engine import FusedEngine
 from .problem import Leg, Problem
 from .schedule import Schedule
 from .solution import Solution, Stats, raise_on_failure
@@ -97,8 +96,8 @@ def _engine(problem: Problem, options: Options, unrolled: bool) -> Engine:
         obstacle = f"it runs on the CPU, and u0 is on {problem.device}"
     elif options.backend != "torch":
         try:
-            return FusedEngine(problem, raises)
-        except Untraceable as error:
+            return _fused().FusedEngine(problem, raises)
+        except _fused().Untraceable as error:
             obstacle, surprising = f"a step of {type(problem.scheme).__name__} uses {error}, which has no kernel", True
     if options.backend == "fused":
         raise ValueError(f'The fused back end cannot run this: {obstacle}. Use backend="auto" or "torch".')
@@ -106,6 +105,14 @@ def _engine(problem: Problem, options: Options, unrolled: bool) -> Engine:
         _explained.add(obstacle)
         warnings.warn(f'Solving on the slower torch back end: {obstacle}. backend="torch" hides this.', stacklevel=5)
     return TorchEngine(problem, raises, unrolled)
+
+
+@functools.cache
+def _fused() -> Any:
+    """The generator and LLVM are imported only when they are about to be used."""
+    from . import fused_engine
+
+    return fused_engine
 
 
 def _flag(states: Tensor, report: np.ndarray, leg: Leg) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..kernels.graph.adjoint import pull_back
-from ..kernels.graph.barriers import Array, counter, distance, read, squares, write
+from ..kernels.graph.barriers import Array, counter, distance, read, squares, stored, write
 from ..kernels.graph.nodes import Node
 from ..kernels.graph.values import ZERO, Complex, Value, maximum, select
 from ..kernels.record.recorder import Matrix, Recorder
@@ -129,7 +129,7 @@ class StepRecorder(Recorder):
             iterate, kept = functools.partial(self.iterate, linearised=True), self._load("kept")
             u = self._apply(self.step.undo, self._load("state"), iterate).map(Value.detach) if reverse else kept
             after = self._apply(self.step.take, u, functools.partial(self.iterate_again, gaps) if reverse else iterate)
-            outputs = [x.whole() for x in after]
+            outputs = stored([*after], self.where.size)
 
         def roots() -> list[Node]:
             tokens = [self.arrays[name].token for name in wanted]

@@ -14,6 +14,7 @@ import psutil
 import pytest
 
 import snls_torch as snls
+from snls_torch.cli import main, simulate
 from snls_torch.cli.signals import Interrupted, interruptible
 from snls_torch.io.stored import store
 from snls_torch.runs import driver
@@ -73,6 +74,14 @@ def test_killed_at_random_moments_a_run_resumes_bit_for_bit(whole, tmp_path, cli
         assert_is_a_start_of(tmp_path, whole)
     cli(LONG, "--resume --out", tmp_path)
     assert_same_run(tmp_path, whole)
+
+
+def test_ctrl_c_before_the_run_begins_is_not_a_success(monkeypatch):
+    monkeypatch.setattr(simulate, "_run", mock.Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr(sys, "argv", ["snls", "simulate"])
+    with pytest.raises(SystemExit) as stop:
+        main()
+    assert stop.value.code == 128 + signal.SIGINT
 
 
 def test_a_signal_that_lands_in_a_finaliser_is_quiet_and_not_lost(monkeypatch):
@@ -143,7 +152,7 @@ def test_a_dead_rank_hangs_no_other_and_any_number_resume(whole, tmp_path, cli):
 
 
 def test_two_ranks_equal_one_on_the_torch_back_end_too(tmp_path, cli):
-    flags = "simulate --points 100 --samples 201 --noise complex --t-end 0.02 --save-every 7"
+    flags = "simulate --points 100 --samples 201 --noise complex --backend torch --t-end 0.02 --save-every 7"
     cli(flags, "--out", tmp_path / "one")
     subprocess.run(two_ranks(flags, tmp_path / "two"), check=True, capture_output=True, timeout=300)
     assert_same_run(tmp_path / "two", tmp_path / "one")

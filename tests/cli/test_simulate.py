@@ -161,6 +161,7 @@ def test_an_earlier_run_is_never_overwritten(cli):
         "",
         "--stats-only --dtype complex64",
         "--noise complex --scheme averaged --estimate-error",
+        "--noise complex --scheme averaged --estimate-error --backend torch",
         "--quintic 1 --record-noise",
     ],
 )
@@ -196,13 +197,13 @@ def test_a_longer_run_needs_no_more_memory(cli, monkeypatch):
     def peak(t_end):
         gc.collect()
         tracemalloc.start()
-        cli(f"simulate --n 256 --samples 384 --scheme strang --save-every 1 --t-end {t_end} --out a{t_end}")
+        cli(f"simulate --n 256 --samples 128 --scheme strang --save-every 1 --t-end {t_end} --out a{t_end}")
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return size
 
     cli("simulate --n 256 --scheme strang --t-end 0.001 --out imports")
-    assert peak(0.1) < peak(0.01) + 10e6  # its states take 140 MB more
+    assert peak(0.3) < peak(0.03) + 10e6  # its states take 140 MB more
 
 
 def test_a_failure_keeps_what_came_before_or_is_flagged(cli):

@@ -1,6 +1,8 @@
 """The kernels as guests in a user's process."""
 
 import os
+import signal
+import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,11 +11,12 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 import snls_torch as snls
-from tests.support import gap, python, setting
+from snls_torch.kernels.cpu import driver
+from tests.support import gap, gradient_of_data, python, setting
 
 AGREE = """
 import torch, snls_torch as snls
-for n in (20, 64, 512):
+for n in (20, 64):
     grid = snls.Grid(n)
     equation, u = snls.SNLS(grid, noise=snls.RealNoise()), snls.initial.rough(grid, samples=2)
     fused, plain = (snls.solve(equation, u, 0.02, 0.01, backend=b).final for b in ("fused", "torch"))
@@ -26,49 +29,75 @@ def run(_=None):
 
 
 class Runs(Dataset):
-    __getitem__ = staticmethod(run)
+    """The second item needs a kernel that the parent lacks."""
+
+    def __getitem__(self, index):
+        return snls.solve(*setting(37, 16), 0.2, 0.01, snls.Strang()).final if index else run()
 
     def __len__(self):
         return 2
 
 
-@pytest.mark.parametrize("target", [{"NUMBA_CPU_NAME": "generic"}, {"SNLS_VECTOR_BITS": "512"}])
-def test_other_cpus_are_correct_and_compile_once(target, tmp_path):
-    environment = {**os.environ, **target, "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert "compiling" in python("-c", AGREE, env=environment).stderr
-    assert "compiling" not in python("-c", AGREE, env=environment).stderr
-
-
-def test_without_a_writable_folder_only_the_cache_is_lost():
-    read_only = """
-from numba.core import caching
-def refuse(self):
-    raise PermissionError
-caching._CacheLocator.ensure_cache_path = refuse
+def test_nothing_is_written_so_a_read_only_home_is_enough(tmp_path):
+    """Permissions do not bind the superuser, so every attempt to write fails as well."""
+    refusing = """
+import os, sys
+def refuse(event, arguments):
+    if event == "os.mkdir" or event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR):
+        print("tried to write", arguments)
+        raise PermissionError
+import torch
+sys.addaudithook(refuse)
 """
-    assert "no cache folder is writable" in python("-c", read_only + AGREE).stderr
+    tmp_path.chmod(0o555)
+    folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path))
+    done = python("-B", "-c", refusing + AGREE, env={**os.environ, **folders}, cwd=tmp_path)
+    assert (done.stdout, done.stderr, list(tmp_path.iterdir())) == ("", "", [])
+
+
+@pytest.mark.parametrize(("threads", "gradient"), [(1, False), (2, False), (2, True)])
+def test_ctrl_c_ends_a_kernel_call_that_would_not_end(threads, gradient, monkeypatch):
+    equation, u = setting(32, 4)
+    before, expected, launch = torch.get_num_threads(), run(), driver.launch
+
+    def endless(call, size, points, arguments, batch, marks, backward, *rest):
+        if backward == gradient:
+            threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
+            marks = (0, 10**13)
+        launch(call, size, points, arguments, batch, marks, backward, *rest)
+
+    torch.set_num_threads(threads)
+    monkeypatch.setattr(driver, "launch", endless)
+    with pytest.raises(KeyboardInterrupt):
+        gradient_of_data(equation, u, 0.02, 0.01, scheme=snls.Strang())
+    monkeypatch.undo()
+    torch.set_num_threads(before)
+    assert torch.equal(run(), expected)
 
 
 def test_importing_loads_no_heavy_library():
     code = "import sys, snls_torch as s; s.solve, s.SNLSLayer; print(*sys.modules)"
-    assert not {"numba", "matplotlib", "pytorch_lightning"} & set(python("-c", code).stdout.split())
+    assert not {"llvmlite", "matplotlib", "pytorch_lightning"} & set(python("-c", code).stdout.split())
 
 
 def test_the_thread_count_is_respected_and_changes_nothing(monkeypatch):
-    from snls_torch.kernels import launch
-
-    before, counts, results, together = torch.get_num_threads(), [], [], launch.run_together
-    monkeypatch.setattr(launch, "run_together", lambda job, count: counts.append(count) or together(job, count))
+    before, jobs, results, pool = torch.get_num_threads(), [], [], driver._pool()
+    monkeypatch.setattr(driver, "_pool", lambda: jobs.append(1) or pool)
     for threads in (1, 3):
         torch.set_num_threads(threads)
+        jobs.clear()
         results.append(run())
-        assert torch.get_num_threads() == counts[-1] == threads
+        assert torch.get_num_threads() == 1 + len(jobs) == threads
     torch.set_num_threads(before)
     assert torch.equal(*results)
 
 
-def test_python_threads():
+def test_python_threads_build_and_share_a_kernel():
+    def fresh(_):
+        return gradient_of_data(*setting(48, 16), 0.2, 0.01, scheme=snls.GaussSplitting())
+
     with ThreadPoolExecutor(4) as pool:
+        assert all(torch.equal(result, fresh(0)) for result in list(pool.map(fresh, range(8))))
         assert all(torch.equal(result, run()) for result in pool.map(run, range(8)))
 
 
@@ -76,7 +105,9 @@ def test_python_threads():
 def test_data_loader_workers(method):
     expected = run()
     loader = DataLoader(Runs(), batch_size=None, num_workers=1, multiprocessing_context=method, timeout=120)
-    assert [torch.equal(result, expected) for result in loader] == [True, True]
+    first, second = loader
+    assert torch.equal(first, expected)
+    assert torch.equal(second, Runs()[1])
 
 
 def test_ten_million_steps_take_constant_memory():

@@ -8,28 +8,50 @@ import torch
 
 import snls_torch as snls
 from tests import direct_sums
-from tests.support import FUSED, SCHEMES, gap, setting
+from tests.support import CATALOGUE, SCHEMES, gap, setting
+
+NOISES = {
+    "none": lambda phi, x: None,
+    "real": lambda phi, x: snls.RealNoise(phi),
+    "complex": lambda phi, x: snls.ComplexNoise(phi),
+    "additive": lambda phi, x: snls.AdditiveNoise(phi),
+    "additive-complex": lambda phi, x: snls.AdditiveNoise(phi, complex=True),
+    "basis": lambda phi, x: snls.BasisNoise(torch.stack([x.cos(), x / 9, (2 * x).sin(), x**0]) / 3),
+}
 
 
-def reference(sums, name):
-    if name.startswith("rk"):
-        return functools.partial(sums.runge_kutta, SCHEMES[name].tableau)
-    if name in ("strang", "gauss-splitting"):
-        return functools.partial(sums.splitting, (0.5,) if name == "strang" else tuple(direct_sums.GAUSS))
-    return getattr(sums, name.replace("-", "_"))
+def assert_equals_direct_sum(name, kind, n, length, dt, drawn=False):
+    """A scheme in the catalogue needs a method of its name in `direct_sums.Sums`, or a tableau."""
+    scheme, grid = CATALOGUE[name], snls.Grid(n, length)
+    noise = NOISES[kind](0.3 / (1 + np.arange(n // 2 + 1.0)), grid.x)
+    equation, u = setting(n, None, length, theta=1.0, lam=-0.7, noise=noise)
+    record = snls.BrownianPath(3).record(grid, dt, dt, noise=noise)
+    forcing = [direct_sums.noise_integrals(grid, noise, record) if noise else lambda f: 0, lambda f: 0]
+    w, source = forcing[:: -1 if noise and noise.additive else 1]
+    sums = direct_sums.Sums(grid, dt, source)
+    tableau = getattr(scheme, "tableau", None)
+    step = functools.partial(sums.runge_kutta, tableau) if tableau else getattr(sums, name.replace("-", "_"))
+    expected = direct_sums.ifft(sums.flow(step(direct_sums.fft(u.numpy()), -0.7 * dt, w)))
+    for backend in ("torch", "fused"):
+        path = snls.BrownianPath(3) if drawn else record
+        assert gap(snls.solve(equation, u, dt, dt, scheme, path, backend=backend).final, expected) < 1e-12
 
 
 @pytest.mark.parametrize("dt", [1e-8, 1e-4, 1e-2, 0.1])
 @pytest.mark.parametrize(("n", "length"), [(7, 2 * np.pi), (16, 2 * np.pi), (20, 9.0)])
 @pytest.mark.parametrize("name", SCHEMES)
 def test_a_step_equals_its_direct_sum(name, n, length, dt):
-    phi = 0.3 / (1 + np.arange(n // 2 + 1.0))
-    equation, u = setting(n, None, length, theta=1.0, lam=-0.7, noise=snls.RealNoise(phi))
-    record, sums = snls.BrownianPath(3).record(equation.grid, dt, dt), direct_sums.Sums(equation.grid, dt)
-    noise = direct_sums.noise_integrals(equation.grid, phi, record)
-    expected = direct_sums.ifft(sums.flow(reference(sums, name)(direct_sums.fft(u.numpy()), -0.7 * dt, noise)))
-    for backend in ["torch", "fused"][: 1 + (name in FUSED)]:
-        assert gap(snls.solve(equation, u, dt, dt, SCHEMES[name], record, backend=backend).final, expected) < 1e-12
+    assert_equals_direct_sum(name, "real", n, length, dt)
+
+
+@pytest.mark.parametrize("kind", NOISES)
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_every_scheme_with_every_noise_equals_its_direct_sum(name, kind):
+    if name == "rk-euler" and kind in ("real", "complex", "basis"):
+        with pytest.raises(ValueError, match="Stratonovich"):
+            assert_equals_direct_sum(name, kind, 16, 7.0, 0.02)
+    else:
+        assert_equals_direct_sum(name, kind, 16, 7.0, 0.02, drawn=True)
 
 
 def test_a_size_of_100_equals_its_direct_sum(backend):
@@ -82,7 +104,7 @@ def test_a_tableau_that_does_not_loses_both():
     assert min(defects(SCHEMES["rk-heun"])) > 1e-5
 
 
-@pytest.mark.parametrize("name", FUSED[:4])
+@pytest.mark.parametrize("name", ["midpoint", "averaged", "strang", "gauss-splitting"])
 def test_symplectic_schemes_keep_mass_and_form(name):
     assert max(defects(SCHEMES[name])) < 1e-11
 

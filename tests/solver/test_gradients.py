@@ -4,7 +4,7 @@ from torch import func, nn
 
 import snls_torch as snls
 from snls_torch.solver import adjoint
-from tests.support import FUSED, SCHEMES, gap, setting
+from tests.support import CLOSED_FORM, SCHEMES, gap, gradient_of_data, gradients, setting
 
 MODES = ["reversible", "stored", "unrolled"]
 
@@ -24,11 +24,6 @@ def inputs_for(n, steps, dt, kind=snls.RealNoise):
     return run, [value.clone().requires_grad_() for value in values]
 
 
-def gradients(output, inputs):
-    weights = torch.randn(output.shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
-    return torch.autograd.grad(output, inputs, weights.to(output.dtype), allow_unused=True, materialize_grads=True)
-
-
 @pytest.mark.parametrize("gradient", MODES)
 @pytest.mark.parametrize("name", SCHEMES)
 def test_gradcheck_for_every_input_and_scheme(name, gradient):
@@ -46,7 +41,7 @@ def test_gradcheck_for_every_noise(name, kind):
     )
 
 
-@pytest.mark.parametrize("name", FUSED)
+@pytest.mark.parametrize("name", CLOSED_FORM)
 def test_modes_and_back_ends_agree_over_100_steps(name):
     run, inputs = inputs_for(16, 100, 2e-3)
     expected = gradients(run(*inputs, scheme=SCHEMES[name], gradient="unrolled"), inputs)
@@ -54,11 +49,6 @@ def test_modes_and_back_ends_agree_over_100_steps(name):
         for gradient in MODES[:2]:
             found = gradients(run(*inputs, scheme=SCHEMES[name], backend=backend, gradient=gradient), inputs)
             assert all((a - b).abs().max() <= 1e-9 * b.abs().max() for a, b in zip(found, expected, strict=True))
-
-
-def gradient_of_data(equation, u, t_end, dt, **options):
-    u = u.clone().requires_grad_()
-    return gradients(snls.solve(equation, u, t_end, dt, **options).final, [u])[0]
 
 
 def test_reversal_agrees_with_stored_states_over_10000_steps():
@@ -74,6 +64,15 @@ def test_single_precision_gradients_follow_double(name, backend):
         for dtype in (torch.complex64, torch.complex128)
     )
     assert gap(single, double) < 1e-4
+
+
+@pytest.mark.parametrize("name", CLOSED_FORM)
+@pytest.mark.parametrize("n", [20, 64])
+def test_a_sound_reversal_is_not_replayed(name, n, monkeypatch):
+    calls, pull_back = [], adjoint.pull_back
+    monkeypatch.setattr(adjoint, "pull_back", lambda *a: calls.append(a) or pull_back(*a))
+    gradient_of_data(*setting(n), 1.5, 0.01, scheme=SCHEMES[name], backend="fused")
+    assert len(calls) == 1
 
 
 def test_a_reversal_that_strays_is_replayed(monkeypatch):

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import snls_torch as snls
-from tests.support import FUSED, SCHEMES, gap, rms, setting
+from tests.support import CLOSED_FORM, SCHEMES, gap, gradients, rms, setting
 
 
-@given(st.sampled_from(FUSED), st.integers(4, 130), st.floats(4, 30), st.booleans())
+@given(st.sampled_from(CLOSED_FORM), st.integers(4, 130), st.floats(4, 30), st.booleans())
 def test_the_back_ends_agree(name, n, length, basis):
     grid = snls.Grid(n, length)
     noise = snls.BasisNoise(torch.randn(3, 4, n) / 4) if basis else snls.RealNoise(kappa=torch.tensor([0, 0.1, 0.2]))
@@ -24,7 +24,7 @@ def test_the_back_ends_agree(name, n, length, basis):
 def test_single_precision_follows_double(name, n):
     equation, u = setting(n)
     double = snls.solve(equation, u, 0.05, 1e-3, SCHEMES[name]).final
-    for backend in ("torch", "auto"):
+    for backend in ("torch", "fused"):
         single = snls.solve(equation, u.to(torch.complex64), 0.05, 1e-3, SCHEMES[name], backend=backend)
         assert (single.final.dtype, single.t.dtype) == (torch.complex64, torch.float64)
         assert gap(single.final, double) < 5e-5
@@ -165,10 +165,33 @@ def test_observers_watch_and_stop_a_run(backend):
 
 
 def test_the_fused_back_end_says_what_it_cannot_run():
-    equation, u = setting(noise=snls.ComplexNoise())
-    assert snls.solve(equation, u, 0.01, 0.01).stats.backend == "torch"
-    with pytest.raises(ValueError, match="no kernel for ComplexNoise"):
-        snls.solve(equation, u, 0.01, 0.01, backend="fused")
+    equation, u = setting()
+    assert snls.solve(equation, u.requires_grad_(), 0.01, 0.01, gradient="unrolled").stats.backend == "torch"
+    with pytest.raises(ValueError, match="need autograd to see each operation"):
+        snls.solve(equation, u, 0.01, 0.01, backend="fused", gradient="unrolled")
+
+
+@pytest.mark.parametrize("name", ["midpoint", "strang"])
+def test_a_quintic_term_is_a_half_kick_on_either_side(name, backend):
+    (plain, u), (equation, _) = setting(), setting(terms=[snls.terms.Quintic(0.4)])
+    expected = u.requires_grad_()
+    for step in range(3):
+        expected = snls.step_with_local_term(
+            plain, lambda s: 0.4 * s * s, expected, step / 100, 0.01, scheme=SCHEMES[name]
+        ).final
+    final = snls.solve(equation, u, 0.03, 0.01, SCHEMES[name], backend=backend).final
+    assert gap(final, expected) < 1e-12
+    assert gap(*[gradients(state, [u])[0] for state in (final, expected)]) < 1e-11
+
+
+def test_the_quintic_soliton_keeps_its_shape_and_energy():
+    grid = snls.Grid(256, 40.0)
+    equation, u = snls.SNLS(grid, 0.0, terms=[snls.terms.Quintic(-1)]), 3**0.25 / torch.cosh(2 * (grid.x - 20)).sqrt()
+    final = snls.solve(equation, u, 0.5, 1e-3, snls.Strang()).final
+    assert gap(final, u * np.exp(0.5j)) < 1e-4
+    assert abs(snls.energy(final, equation)) < 1e-6  # at the critical power, its two parts cancel
+    with pytest.raises(TypeError, match="list of terms"):
+        snls.SNLS(grid, terms=[0.3])
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """A run in TensorBoard. Drifts are taken in float64 first, because TensorBoard's float32 would hide them."""
 
-import gc
 import math
 import time
 from pathlib import Path
@@ -44,8 +43,6 @@ class Board:
         if run.finished or time.monotonic() > self.next_images:
             for tag, draw in (("space_time", plots.draw_space_time), ("spectrum", plots.draw_spectrum)):
                 self.writer.add_figure(f"pictures/{tag}", plots.picture(run, draw), run.steps, close=False)
-            if not run.finished:
-                gc.collect()  # figures are cycles, and would pile up
             self.next_images = time.monotonic() + SECONDS_BETWEEN_IMAGES
         self.writer.flush()
 

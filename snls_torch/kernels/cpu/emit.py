@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ..graph.barriers import COUNTERS, Array
@@ -15,7 +15,7 @@ from .machine import Machine
 from .vectors import INT, POINTER, Code, Register, real
 
 STREAM = ("key0", "key1", "first_sample", "first_step", "ratio")
-RENDER = {
+RENDER: dict[str, Callable[..., Register]] = {  # where `POINTWISE` will not do
     "add": lambda ratio, a, b: a + b if ratio == 1 else a - b if ratio == -1 else a + ratio * b,
     "scale": lambda factor, a: -a if factor == -1 else factor * a,
     "sqrt": lambda _, a: a.intrinsic("sqrt"),
@@ -32,8 +32,8 @@ def _literal(x: Node) -> float | None:
 class Emitter:
     """Emits `step(workspace, tables, arguments, *COUNTERS)`, which returns whether the `verdict` is not zero.
 
-    `tables` has an address, a number of terms and their stride for each scope. `arguments` has the `STREAM` of random numbers, then
-    an address and a stride for each counter, for each of `self.arrays`.
+    `tables` has an address, a number of terms and their stride for each scope. `arguments` has the `STREAM` of random
+    numbers and then, for each of `self.arrays`, an address and a stride for each counter.
     """
 
     def __init__(
@@ -57,8 +57,10 @@ class Emitter:
             if isinstance(statement, Call):
                 slots = ([self.address(slot) for slot in side] for side in (statement.inputs, statement.outputs))
                 getattr(self, f"_{statement.node.op}")(statement, *slots)
+            elif isinstance(statement, Sweep):
+                self.sweep(statement)
             else:
-                self.sweep(statement) if isinstance(statement, Sweep) else self.repeat(statement)
+                self.repeat(statement)
 
     def repeat(self, loop: Repeat) -> None:
         if not loop.series:

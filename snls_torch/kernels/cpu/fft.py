@@ -97,9 +97,8 @@ def fft(machine: Machine, size: int, bits: int, sign: int, shifted: bool, tile: 
         code.fence()
 
     def twiddles(points: np.ndarray, gap: int, radix: int, offset: Register | int = 0) -> list[Complex]:
-        factors = turn(
-            -(2 * (points % gap) + shifted).reshape(-1, 1, lanes) * _bit_reversal(radix)[1:, None], 2 * gap * radix
-        )
+        halves = 2 * (points.reshape(-1, 1, lanes) % gap) + shifted
+        factors = turn(-halves * _bit_reversal(radix)[1:, None], 2 * gap * radix)
         table = machine.table(code, np.stack([factors.real, factors.imag], 2), bits).at(offset * 2 * (radix - 1))
         return [load([table, table.at(width)], 2 * q * width) for q in range(radix - 1)]
 
@@ -123,20 +122,19 @@ def fft(machine: Machine, size: int, bits: int, sign: int, shifted: bool, tile: 
             return
         for start in range(0, size, 4 * lanes):
             ends = start + lanes * np.arange(4), _positions(size, tile).argsort()[start + points[:, 0]]
-            taken, put = (bits // 8 * end for end in ends[::-sign])
-            x = np.array([None] * 4)
-            x[:] = [load(origin, offset) for offset in taken]
+            taken, put = ((bits // 8 * end).tolist() for end in ends[::-sign])
+            x = [load(origin, offset) for offset in taken]
             for group, apart, order in stages[::-sign]:
-                if apart > 1:
-                    x[group] = _butterfly([*x[group]], twiddles(order, apart, len(group)), sign)
-                elif apart:
-                    x[group] = _butterfly([*x[group]], [2, -1, 1][: shifted * (len(group) - 1)], sign)
+                old = [x[register] for register in group]
+                if apart:
+                    eighths = [2, -1, 1][: shifted * (len(old) - 1)]
+                    new = _butterfly(old, twiddles(order, apart, len(old)) if apart > 1 else eighths, sign)
                 else:
                     masks = (order if sign < 0 else order.argsort()).reshape(2, lanes)
-                    x[group] = [
-                        Complex(*[a.shuffle(mask, b) for a, b in zip(*x[group], strict=True)]) for mask in masks
-                    ]
-            store(goal, put, [*x])
+                    new = [Complex(*map(Register.shuffle, old[0], [mask, mask], old[1])) for mask in masks]
+                for register, z in zip(group, new, strict=True):
+                    x[register] = z
+            store(goal, put, x)
 
     # The tiles of a short transform may change places, so it goes by way of the stack.
     between = target if count > SHORT else [code.scratch(vector, count) for _ in target]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
@@ -16,7 +17,7 @@ LOG_TWO = (0.693359375, -2.1219444005469058277e-4)
 FRACTION = {32: 23, 64: 52}  # bits
 
 
-def _polynomial(taylor: Sequence[float], domain: tuple[float, float], terms: int, x: Register) -> Register:
+def _polynomial(taylor: Sequence[float], domain: tuple[float, float], terms: int, x: Register) -> Any:
     """A Taylor series, economised to this many terms."""
     *rest, value = Polynomial(taylor).convert(domain, Chebyshev).truncate(terms).convert(kind=Polynomial).coef.tolist()
     for coefficient in reversed(rest):
@@ -83,13 +84,11 @@ def function(machine: Machine, name: str, bits: int, inputs: int, lanes: int) ->
 
     with code.count(size, (lanes or 1) * bits // 8) as j:
         x, *others = (row.at(j).load(real(bits, lanes), 4) for row in rows[:inputs])
-        if name != "cis":
-            store(
-                OWN[name](x)
-                if name in OWN
-                else [code.call(name, *[y.to(64) for y in (x, *others)], result=real(64)).to(bits)]
-            )
-        else:
+        if name not in OWN:
+            store([code.call(name, *[y.to(64) for y in (x, *others)], result=real(64)).to(bits)])
+        elif name != "cis":
+            store(OWN[name](x))
+        else:  # small angles need no reduction, which would not change them
             large = code.emit("bitcast", x * x >= 0.6, ir.IntType(lanes or 1)).nonzero()
             with code.builder.if_else(large.value) as branches:
                 for branch, formula in zip(branches, (_cis, _small_cis), strict=True):
@@ -105,7 +104,7 @@ def uniforms(machine: Machine) -> Code:
     with code.count(size, lanes) as j:
         index = code.constant(ir.VectorType(INT, lanes), list(range(lanes))) + j
         words = philox.counter(sample, step, stream, (index < negative_from).select(index, index - length))
-        r0, r1, r2, r3 = philox.philox(*map(index.same, words), key0, key1)
+        r0, r1, r2, r3 = philox.philox(*map(index.same, (*words, key0, key1)))
         for row, fraction in zip(rows, (philox.fraction(r0, r1), philox.fraction(r2, r3)), strict=True):
             row.at(8 * j).store((fraction | 0x3FF << 52).reinterpreted() - (1 - 2.0**-53), 8)  # (fraction + 1/2) / 2^52
     return code

@@ -79,9 +79,8 @@ class Register:
         return number
 
     def nonzero(self) -> "Register":
-        return self.truth or self.code.emit(
-            "icmp_signed" if self.is_integer else "fcmp_unordered", "!=", self, self.same(0)
-        )
+        compare = "icmp_signed" if self.is_integer else "fcmp_unordered"
+        return self.truth or self.code.emit(compare, "!=", self, self.same(0))
 
     def select(self, a: "Register", b: Any) -> "Register":
         return self.code.emit("select", self, a, a.same(b))

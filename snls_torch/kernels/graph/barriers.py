@@ -12,7 +12,7 @@ COUNTERS = ("sample", "step", "mark", "between")  # `mark` is the last at or bef
 
 
 class Array(NamedTuple):
-    """Memory of the caller's, seen as rows that are `pitch` entries apart. A launch gives its stride in each counter."""
+    """The caller's memory, as rows that are `pitch` entries apart. A launch gives its stride in each counter."""
 
     name: str
     pitch: int
@@ -111,9 +111,9 @@ def gather(x: Value, pairs: Node, sizes: tuple[int, int], transposed: bool = Fal
 
 def series(scope: int, terms: Sequence[Value]) -> list[Value]:
     """Sums over the terms of a scope. Their number is an argument of the kernel."""
-    nodes = [stored([term])[0] for term in terms if term]
-    sums = iter(_results("series", nodes, (scope,), nodes))
-    return [next(sums) if term else term for term in terms]
+    nodes = [*dict.fromkeys(stored([term])[0] for term in terms if term)]
+    sums = dict(zip(nodes, _results("series", nodes, (scope,), nodes), strict=True))
+    return [sums[stored([term])[0]] if term else term for term in terms]
 
 
 def read(array: Array, row: int, length: int, size: int, scope: int = 0) -> Complex:

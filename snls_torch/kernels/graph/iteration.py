@@ -115,9 +115,8 @@ class _Solver:
         change, reach = self.size(_minus(rows, loop.rows)), self.size(rows)
         rate = select(previous, change / previous, FIRST_RATE * reach)
         following, goal = rate * change, maximum(ROUNDING * reach, (self.tol / MARGIN).sqrt() if corrects else 0)
-        again = (
-            (following > goal) * (rate < 1) * self.unfinished(2 * count + 3, remaining_error(following, change, select))
-        )
+        needed = self.unfinished(2 * count + 3, remaining_error(following, change, select))  # within half the limit
+        again = needed * (following > goal) * (rate < 1)
         rows, (count, change, _) = loop.close([count + 1, change, again], rows)
         sound = change < 1
         better = [select(sound, x + y.to(64), z).whole() for x, y, z in zip(steady, rows, guess, strict=True)]
@@ -126,21 +125,22 @@ class _Solver:
     def late(self, rows: Values, step: Values, state: Values, previous: Value, trusted: Value) -> tuple[Values, Values]:
         """`state` is the count, the change and the residual of the iteration that has taken this `step` to `rows`."""
 
-        def again(count: Value, change: Value, residual: Value, previous: Value) -> Value:
+        def again(state: Values, previous: Value) -> Value:
+            count, change, residual = state
             if not self.linearised:
                 return self.unfinished(count, residual)
             # The last iteration has to be in full precision.
             return self.unfinished(count + 1, remaining_error(change * change / previous, change, select))
 
         (point, image, *_), scale = self.equation, HEADROOM * state[1]
-        loop = _Loop([*state, trusted * again(*state, previous)], [like(x.size, 32) for x in point])
+        loop = _Loop([*state, trusted * again(state, previous)], [like(x.size, 32) for x in point])
         count, previous, *_ = loop.numbers
         tangents = variables(current().new_scope(), point)
         at = [(x / scale).to(32) + y for x, y in zip(step, loop.rows, strict=True)]
         corrections = _in_single(push_forward(image, point, [*map(Value, tangents)]), tangents, at)
         change = scale * self.size(_minus(corrections, loop.rows))
         state = [count + 1, change, remaining_error(change, previous, select) + (math.inf if self.linearised else 0)]
-        corrections, state = loop.close([*state, again(*state, previous)], corrections)
+        corrections, state = loop.close([*state, again(state, previous)], corrections)
         return [x + scale * y.to(64) for x, y in zip(rows, corrections, strict=True)], state[:3]
 
 

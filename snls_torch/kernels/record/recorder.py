@@ -39,7 +39,8 @@ class Recorder(Graph):
             return own
 
         cells = np.asarray(cells, object)
-        return Traced(each(tagged, cells, np.arange(self.batch).reshape(-1, *[1] * cells.ndim)), is_complex, True)
+        given = Traced(each(tagged, cells, np.arange(self.batch).reshape(-1, *[1] * cells.ndim)), is_complex)
+        return Traced(given.cells, is_complex, view_of=given)  # so that it is not changed in place
 
     def one_sample(self, x: Any, like: Traced) -> list[Complex]:
         """The nodes of a tensor that was computed for each sample alike, in the layouts of another."""
@@ -48,7 +49,7 @@ class Recorder(Graph):
         found = []
         for sample in range(self.batch):
             pairs = list(zip(x.cells[sample : sample + 1].flat, like.cells[sample : sample + 1].flat, strict=True))
-            rows.Row(1, Row).of([row for pair in pairs for row in pair])  # type: ignore[arg-type]
+            rows.common_sample([row for pair in pairs for row in pair])
             found.append([row.at(where) for row, other in pairs for where in other.layouts])
         if len({tuple(y.whole() for z in sample for y in z) for sample in found}) > 1:
             raise Untraceable("a table with the axis of the batch")
@@ -66,7 +67,7 @@ class Recorder(Graph):
         return self.batched(cells, array.parts == 2)
 
     def uniforms(self, use: Callable[..., Traced], weights: Any, streams: int, length: int, negative_from: int) -> Any:
-        """The sum of `use(weights[j], *philox.uniforms(...))` over a step's fine steps. Those are (batch, streams, length)."""
+        """The sum of `use(weights[j], *philox.uniforms(...))` over a step's fine steps j."""
         where = rows.natural(length)
 
         def term(scope: int) -> list[Traced]:

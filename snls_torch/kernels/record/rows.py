@@ -86,14 +86,17 @@ class Row:
     @property
     def value(self) -> Complex:
         """Of a row of length 1."""
-        return self.at(None)  # type: ignore[arg-type]
+        return self.at(None)
 
     def of(self, sources: Sequence["Row"]) -> "Row":
-        samples = {row.sample for row in sources} - {None}
-        if len(samples) > 1:
-            raise Untraceable("an operation across the samples of a batch")
-        self.sample = next(iter(samples), None)
+        self.sample = common_sample(sources)
         return self
+
+
+def common_sample(rows: Sequence[Row]) -> int | None:
+    if len(samples := {row.sample for row in rows} - {None}) > 1:
+        raise Untraceable("an operation across the samples of a batch")
+    return next(iter(samples), None)
 
 
 def uniform(z: Complex) -> Row:
@@ -141,7 +144,8 @@ def pointwise(function: Callable[..., Complex], *rows: Row, singular: bool = Fal
             return where.clean(function(*[where.clean(row.at(where)) for row in rows]))
         return function(*[row.at(where) for row in rows])
 
-    length, home = max(row.length for row in rows), next((row.home for row in rows if row.home), ())
+    length = next((row.length for row in rows if row.length != 1), 1)
+    home = next((row.home for row in rows if row.home), ())
     if length == 1:
         return uniform(function(*[row.value for row in rows])).of(rows)
     return (placed(length, home, [compute(where) for where in home]) if home else Row(length, compute)).of(rows)

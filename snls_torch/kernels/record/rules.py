@@ -2,7 +2,6 @@
 
 import functools
 import math
-import numbers
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -32,8 +31,7 @@ def _elementary(name: str, *args: Any) -> Traced:
 
 def _view(function: Callable[[Complex], Complex], x: Traced, is_complex: bool | None = None) -> Traced:
     result = pointwise(function, x, is_complex=is_complex)
-    x.shared = result.shared = True
-    return result
+    return Traced(result.cells, result.complex, view_of=x)
 
 
 def _filled(x: Traced, value: float, *shape: Any, dtype: Any = None, device: Any = None) -> Traced:
@@ -43,22 +41,23 @@ def _filled(x: Traced, value: float, *shape: Any, dtype: Any = None, device: Any
 
 @rule
 def _pow(x: Any, exponent: Any) -> Traced:
-    if isinstance(exponent, numbers.Real) and float(exponent).is_integer() and abs(exponent) <= 16:
-        whole = int(exponent)  # type: ignore[call-overload]
-        return pointwise(lambda z: elementary.whole_power(z, whole), x, singular=whole < 0)
+    if isinstance(exponent, int | float) and exponent in range(-16, 17):
+        return pointwise(lambda z: elementary.whole_power(z, int(exponent)), x, singular=exponent < 0)
     return x.sqrt() if isinstance(exponent, float) and exponent == 0.5 else _elementary("pow", x, exponent)
 
 
 @rule
-def _to(x: Traced, *targets: Any, dtype: Any = None, device: Any = None) -> Traced:
+def _to(x: Any, *targets: Any, dtype: Any = None, device: Any = None) -> Traced:
     dtype = next((d for t in (dtype, *targets) if isinstance(d := getattr(t, "dtype", t), torch.dtype)), x.dtype)
+    if not isinstance(x, Traced):
+        return x.to(dtype)
     if dtype.to_real() != x.dtype.to_real() or (x.complex and not dtype.is_complex):
         raise Untraceable(f"a conversion from {x.dtype} to {dtype}")
     return _view(lambda z: z.map(lambda y: y.to(current().bits)), x, dtype.is_complex)
 
 
 @rule
-def _sum(x: Traced, dim: Any = None, keepdim: bool = False, axis: Any = None) -> Traced:
+def _sum(x: Traced, dim: Any = None, keepdim: bool = False, axis: Any = None, keepdims: bool = False) -> Traced:
     dim, cells = axis if dim is None else dim, x.cells
     axes = tuple(range(x.ndim)) if dim is None else tuple(int(d) % x.ndim for d in np.atleast_1d(dim))
     if x.ndim - 1 in axes:
@@ -66,7 +65,7 @@ def _sum(x: Traced, dim: Any = None, keepdim: bool = False, axis: Any = None) ->
     cells = np.frompyfunc(functools.partial(rows.pointwise, operator.add), 2, 1, identity=None).reduce(
         cells, axes, keepdims=True
     )
-    return Traced(cells if keepdim else cells.squeeze(axes), x.complex)
+    return Traced(cells if keepdim or keepdims else cells.squeeze(axes), x.complex)
 
 
 @rule
@@ -86,14 +85,14 @@ def _transform(name: str, x: Traced, n: int | None = None, dim: int = -1, norm: 
     if dim % x.ndim != x.ndim - 1 or x.length == 1:
         raise Untraceable(f"{name} along another axis than that of the grid")
     n, sign = n or (2 * x.length - 2 if name == "irfft" else x.length), 1 if name[0] == "i" else -1
-    cells = np.empty_like(x.cells)
+    cells: Any = np.empty_like(x.cells)
     if name == "irfft":
         for index in np.ndindex(cells.shape[: x.ndim > 1]):  # only fields of one sample may share a transform
             own = list(x.cells[index].flat)
             cells[index].flat = [y for i in range(0, len(own), 2) for y in fourier.real_dfts(own[i : i + 2], n)]
     else:
         cells = each(lambda row: fourier.dft(row, sign), _pad(x, (0, n - x.length)).cells)
-    result = Traced(cells, name != "irfft")
+    result: Any = Traced(cells, name != "irfft")
     if norm == "ortho" or (norm == "forward") == (sign < 0):
         factor = n**-0.5 if norm == "ortho" else 1 / n
         result = pointwise(lambda z: z * factor, result)
@@ -145,8 +144,8 @@ def _pad(x: Traced, pad: Sequence[int], mode: str = "constant", value: float | N
 
 @rule
 def _clamp(x: Traced, min: Any = None, max: Any = None) -> Traced:
-    x = x if min is None else torch.maximum(x, min)  # type: ignore[call-overload]
-    return x if max is None else torch.minimum(x, max)  # type: ignore[call-overload]
+    x = x if min is None else x.maximum(min)
+    return x if max is None else x.minimum(max)
 
 
 def _moving(name: str, x: Any, *args: Any, **options: Any) -> Any:
@@ -179,7 +178,7 @@ RULES |= {
     "imag": lambda x: _view(lambda z: Complex(z.imag), x, False),
     "conj": lambda x: _view(Complex.conj, x),
     "complex": lambda a, b: pointwise(lambda x, y: Complex(x.real, y.real), a, b, is_complex=True),
-    "polar": lambda abs, angle: abs * (1j * lift(angle)).exp(),
+    "polar": lambda abs, angle: pointwise(lambda z: elementary.cis(z.real), angle, is_complex=True) * abs,
     "where": lambda mask, a, b: pointwise(lambda m, *z: Complex(*map(select, [m.real] * 2, *z)), mask, a, b),
     "detach": lambda x: _view(lambda z: z.map(lambda y: y.detach() if y.node else y), x),
     "norm": _vector_norm,

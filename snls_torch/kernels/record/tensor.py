@@ -2,6 +2,8 @@
 
 import functools
 import numbers
+import re
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,25 +18,25 @@ from .rows import Row, Untraceable, remembered
 
 RULES: dict[str, Callable[..., Any]] = {}  # by the name of a torch function or method; `rules` fills it
 LITERALS = (0, 0.5, 1, 2)  # these shape the code. Any other number is an argument of the kernel.
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "div", "pow", "matmul", "mod", "floordiv")
 _SYNONYMS = {"truediv": "div", "true_divide": "div", "divide": "div", "multiply": "mul", "subtract": "sub"}
 _SYNONYMS |= {"negative": "neg", "absolute": "abs", "conj_physical": "conj", "clip": "clamp", "concat": "cat"}
 
 
 def apply(name: str, *args: Any, **options: Any) -> Any:
-    name = name.removeprefix("fft_").removeprefix("linalg_").replace("arc", "a")
-    if name.startswith("__"):
-        name = name.strip("_")
-        if _SYNONYMS.get(name, name) not in RULES and name[0] in "ri":
-            name, args = (name[1:], args[::-1]) if name[0] == "r" else (f"{name[1:]}_", args)
+    name = re.sub("^(fft_|linalg_|__)|__$|(?<=^a)rc", "", name)
+    if name[1:] in _ARITHMETIC and name[0] in "ri":
+        name, args = (name[1:], args[::-1]) if name[0] == "r" else (f"{name[1:]}_", args)
     if (rule := RULES.get(_SYNONYMS.get(plain := name.rstrip("_"), plain))) is None:
         raise Untraceable(f"the operation {name}")
-    result = rule(*args, **options)
     if name == plain:
-        return result
-    if not isinstance(args[0], Traced) or args[0].shared:
-        raise Untraceable(f"the operation {name} in place, on memory that another tensor may share")
-    args[0].cells = result.cells
-    return args[0]
+        return rule(*args, **options)
+    if not isinstance(target := args[0], Traced) or len(target.views) > 1:
+        raise Untraceable(f"the operation {name} in place, on memory that another tensor shares")
+    if (result := rule(*args, **options)).complex != target.complex or result.shape != target.shape:
+        raise Untraceable(f"the operation {name} in place, with a result of another kind")
+    target.cells = result.cells
+    return target
 
 
 class Traced:
@@ -43,8 +45,10 @@ class Traced:
     __array_ufunc__ = None
     device, is_cpu, is_cuda, requires_grad = torch.device("cpu"), True, False, False
 
-    def __init__(self, cells: Any, is_complex: bool, shared: bool = False) -> None:
-        self.cells, self.complex, self.shared = np.asarray(cells, object), is_complex, shared
+    def __init__(self, cells: Any, is_complex: bool, view_of: "Traced | None" = None) -> None:
+        self.cells, self.complex, self.base = np.asarray(cells, object), is_complex, view_of
+        self.views: Any = weakref.WeakValueDictionary() if view_of is None else view_of.views
+        self.views[id(self)] = self
 
     @property
     def length(self) -> int:
@@ -52,7 +56,7 @@ class Traced:
 
     @property
     def shape(self) -> torch.Size:
-        return torch.Size((*self.cells.shape[:-1], self.length) if self.length > 1 else self.cells.shape)
+        return torch.Size((*self.cells.shape[:-1], self.length) if self.length != 1 else self.cells.shape)
 
     @property
     def ndim(self) -> int:
@@ -80,12 +84,11 @@ class Traced:
 
 
 def _define(name: str) -> None:
-    setattr(Traced, f"__{name}__", lambda *args: apply(f"__{name}__", *args))
+    setattr(Traced, f"__{name}__", lambda *args: apply(name, *args))
 
 
-for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "mod", "floordiv"):
-    for _prefix in ("", "r", "i"):
-        _define(_prefix + _name)
+for _name in (prefix + name for name in _ARITHMETIC for prefix in ("", "r", "i")):
+    _define(_name)
 for _name in ("neg", "pos", "abs", "lt", "gt", "le", "ge", "eq", "ne", "getitem", "setitem", "bool", "float", "int"):
     _define(_name)
 
@@ -103,6 +106,10 @@ def number(x: Any, literals: Sequence[float] = LITERALS) -> Row:
     return remembered(("number", id(x)), lambda: (rows.uniform(Complex(part(x.real), part(x.imag))), x))[0]
 
 
+def _table(view: np.ndarray, series: int) -> tuple[Row, np.ndarray]:
+    return rows.constant(view.copy(), series), view  # which is kept, so that its address names nothing else
+
+
 def lift(x: Any, series: int = 0) -> Traced:
     """Numbers, arrays and tensors become constants. In a series, axis 0 runs over its terms and is left out."""
     if isinstance(x, Traced):
@@ -118,7 +125,7 @@ def lift(x: Any, series: int = 0) -> Traced:
     for index in np.ndindex(cells.shape[:-1]):  # views of one table share its nodes
         view = values[(slice(None),) * bool(series) + index]
         key = series, view.ctypes.data, view.shape, view.strides, view.dtype, hash(view.tobytes())
-        cells[index] = remembered(key, lambda view=view: (rows.constant(view.copy(), series), view))[0]
+        cells[index] = remembered(key, functools.partial(_table, view, series))[0]
     return Traced(cells if x.ndim else cells[0], x.is_complex())
 
 
@@ -139,7 +146,7 @@ def move(function: Callable[..., Any], *args: Any) -> Any:
     operands, sources, starts, numbered = [lift(x) for x in args], list[Row](), [1], []
     for x in operands:
         numbered.append(starts[-1] + torch.arange(x.shape.numel()).view(x.shape))
-        sources, x.shared = [*sources, *x.cells.flat], True
+        sources += x.cells.flat
         starts += (starts[-1] + x.length * np.arange(1, x.cells.size + 1)).tolist()
 
     def assemble(entries: np.ndarray) -> Row:
@@ -155,11 +162,13 @@ def move(function: Callable[..., Any], *args: Any) -> Any:
         if moved.ndim == 0 or (moved.ndim == 1 and all(x.length == 1 for x in operands)):
             entries = entries[..., None]
         cells = np.empty(entries.shape[:-1], object)
-        if not 0 < cells.size <= 64 or not entries.size:
-            raise Untraceable("a view that is empty, or that moves the axis of the grid")
+        if not 0 < cells.size <= 40 * len(np.atleast_1d(cells)[:3]):
+            raise Untraceable("a view with no rows, or one that moves the axis of the grid")
         for index in np.ndindex(cells.shape):
             cells[index] = assemble(entries[index])
-        return Traced(cells if cells.ndim == moved.ndim else cells[..., None], any(x.complex for x in operands), True)
+        return Traced(
+            cells if cells.ndim == moved.ndim else cells[..., None], any(x.complex for x in operands), operands[0]
+        )
 
     moved = function(*numbered)
     return finish(moved) if isinstance(moved, Tensor) else tuple(map(finish, moved))

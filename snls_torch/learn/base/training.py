@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -82,8 +81,7 @@ def train(
     }
     trainer = pl.Trainer(callbacks=callbacks, **defaults | options)
     leads = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
-    with exclusive(folder) if folder and leads else contextlib.nullcontext(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty")  # it holds the lock
+    with exclusive(folder) if folder and leads else contextlib.nullcontext():
         saved = folder / CHECKPOINT if folder and resume and (folder / CHECKPOINT).exists() else None
         if folder and leads:
             require_unused(folder, resume)

@@ -1,5 +1,6 @@
 """A Fourier neural operator (Li et al.), from the `neuraloperator` library."""
 
+import warnings
 from typing import Any, Self
 
 import torch
@@ -31,7 +32,8 @@ class FNOSurrogate(Surrogate):
         super().__init__(physics, steps, learning_rate, horizon)
         self.save_hyperparameters(logger=False)
         try:
-            from neuralop.models import FNO
+            with warnings.catch_warnings():  # its import puts a filter of its own ahead of the program's
+                from neuralop.models import FNO
         except ImportError as error:
             raise ValueError(
                 "The neural operator needs the fno extra: pip install '.[fno]' in the repository."
