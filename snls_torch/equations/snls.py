@@ -1,9 +1,12 @@
 """The equation."""
 
+import contextlib
+import functools
 import inspect
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..model.checks import call_on, coefficient, hold
@@ -71,6 +74,19 @@ class SNLS(nn.Module):
         if values.ndim > 0 and values.shape[-1] not in (1, n):
             raise ValueError(f"The potential has {values.shape[-1]} values on its last axis, but the grid has {n}.")
         return values.expand(*values.shape[:-1], n)
+
+    def potential_series(self, like: Tensor, times: list[float]) -> Tensor:
+        """V(t, x) at each time, (..., times, n). One call serves all, if `vmap` gives what single calls do."""
+        ends = {t: self.potential_values(like, t) for t in dict.fromkeys((times[0], times[-1]))}
+        if len(times) > 2 and like.is_cpu:
+            with contextlib.suppress(Exception):  # a real fault is met again below, with its time
+                call = functools.partial(call_on, self.potential, self.grid.x, like)
+                values = coefficient(torch.vmap(call)(torch.tensor(times, dtype=torch.float64)), "the potential", like)
+                if all(torch.allclose(values[i], ends[times[i]], 1e-5, 1e-7) for i in (0, -1)):
+                    values = values if values.ndim > 1 else values[:, None]
+                    return values.expand(len(times), *ends[times[0]].shape).movedim(0, -2)
+        each = [ends[t] if t in ends else self.potential_values(like, t) for t in times]
+        return torch.stack(torch.broadcast_tensors(*each), -2)
 
     def extra_repr(self) -> str:
         return f"{self.grid}" + (f", lam={self.lam:g}" if isinstance(self.lam, float) else "")

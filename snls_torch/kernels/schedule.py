@@ -170,9 +170,9 @@ class _Scheduler:
     def _repeat(self, x: Node, carried: list[Slot]) -> Repeat:
         scope, keeps = x.attr[0], x.op == "loop" and x.attr[1]
         carriers = variables(scope, _operands(x))
-        following = x.args[len(carried) :] or [
-            (Value(a) + Value(b)).whole() for a, b in zip(carriers, x.args, strict=True)
-        ]
+        following: Sequence[Node] = x.args[len(carried) :]
+        if x.op == "series":
+            following = [(Value(a) + Value(b)).whole() for a, b in zip(carriers, x.args, strict=True)]
         earlier, head = (set(self.computed), set(self.held)), list[Statement]()
         self.done |= zip(carriers, carried, strict=True)
         if keeps:  # the carried slots end up one iteration ahead

@@ -149,7 +149,7 @@ def coefficient(value: Any, name: str, like: Tensor) -> Tensor:
     return tensor
 
 
-def call_on(function: Callable[..., Any], points: Tensor, like: Tensor, t: float | None = None) -> Any:
+def call_on(function: Callable[..., Any], points: Tensor, like: Tensor, t: Any = None) -> Any:
     """Evaluate a user's function: a module in its own precision, anything else in that of the run."""
     weight = next(function.parameters(), None) if isinstance(function, nn.Module) else None
     home = like if weight is None else weight
@@ -157,7 +157,7 @@ def call_on(function: Callable[..., Any], points: Tensor, like: Tensor, t: float
     if t is None:
         return function(points)
     time_dtype = torch.float64 if weight is None else points.dtype
-    return function(torch.scalar_tensor(t, dtype=time_dtype, device=home.device), points)
+    return function(torch.as_tensor(t, dtype=time_dtype, device=home.device), points)
 
 
 def own_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:

@@ -87,6 +87,8 @@ class FusedEngine(Engine):
         super().__init__(problem, stop_on_failure)
         step, (_, amplitude, potential, _), path = problem.step, problem.steady, problem.path
         channels, noise = problem.channels, cast(Any, type(step.noise))
+        if amplitude is not None and (amplitude.dtype != problem.steady.lam.dtype or not amplitude.is_cpu):
+            raise Untraceable(f"a noise whose amplitude is {amplitude.dtype} on {amplitude.device}")
         self.recipe = Recipe(
             problem.dtype,
             problem.tol,

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..equations.maps.spectral import constant
+from ..equations.maps.spectral import combine, constant
 from ..equations.snls import SNLS
 from ..model.checks import batch_shape, coefficient
 from ..model.legendre import basis, gauss_rule
@@ -16,6 +16,7 @@ from ..schemes.base import Scheme, iteration_limits
 from .step import Inputs, Step
 
 LEG_ELEMENTS = 2**21  # inputs that change from step to step are prepared this many numbers at a time
+POTENTIAL_STEPS = 32  # V(t, x) is evaluated for this many steps at a time
 
 
 class Leg(NamedTuple):
@@ -55,7 +56,7 @@ class Problem:
             if isinstance(path, RecordedPath):
                 path.check(t_start, dt, steps, scheme.moments, self.channels, type(scheme).__name__)
                 self.recorded, shapes["the recorded path"] = path, path.batch_shape
-        self.time_dependent = equation.time_dependent
+        self.time_dependent, self.steps, self._blocks = equation.time_dependent, steps, dict[int, Tensor]()
         if equation.potential is not None:
             potential = self._potential(u0, 0, 1)
             shapes["the potential"] = potential.shape[:-3]
@@ -79,17 +80,25 @@ class Problem:
         return tensor.expand(*self.batch_shape, *own).reshape(self.batch, *own)
 
     def _potential(self, like: Tensor, begin: int, end: int) -> Tensor:
-        """(..., steps, moments, n), by the Gauss rule with as many nodes as the scheme has moments."""
-        count = self.scheme.potential_moments if self.time_dependent else 1
-        if self.time_dependent:
-            nodes, weights = gauss_rule(count)
-            times = self.t_start + self.dt * (np.arange(begin, end)[:, None] + nodes)
-            values = torch.broadcast_tensors(*[self.equation.potential_values(like, t) for t in times.ravel().tolist()])
-            rule = constant(self.dt * weights * basis(count, nodes).T, like)
-            moments = rule @ torch.stack(values, -2).unflatten(-2, times.shape)
-        else:
-            moments = self.dt * self.equation.potential_values(like)[..., None, None, :]
-        return torch.nn.functional.pad(moments, (0, 0, 0, self.scheme.moments - count))
+        """(..., steps, moments, n). The blocks are the same for any legs, so that their rounding is too."""
+        if not self.time_dependent:
+            return self._padded(self.dt * self.equation.potential_values(like)[..., None, None, :])
+        starts = range(begin - begin % POTENTIAL_STEPS, end, POTENTIAL_STEPS)
+        self._blocks = {s: self._blocks[s] if s in self._blocks else self._block(like, s) for s in starts}
+        batch = torch.broadcast_shapes(*[block.shape[:-3] for block in self._blocks.values()])
+        blocks = [block.expand(*batch, -1, -1, -1) for block in self._blocks.values()]
+        return torch.cat(blocks, -3)[..., begin - starts[0] : end - starts[0], :, :]
+
+    def _block(self, like: Tensor, start: int) -> Tensor:
+        """By the Gauss rule with as many nodes as the scheme has moments."""
+        nodes, weights = gauss_rule(count := self.scheme.potential_moments)
+        steps = np.arange(start, min(start + POTENTIAL_STEPS, max(1, self.steps)))
+        times = self.t_start + self.dt * (steps[:, None] + nodes)
+        values = self.equation.potential_series(like, times.ravel().tolist()).unflatten(-2, times.shape)
+        return self._padded(combine(constant(self.dt * weights * basis(count, nodes).T, like), values))
+
+    def _padded(self, moments: Tensor) -> Tensor:
+        return torch.nn.functional.pad(moments, (0, 0, 0, self.scheme.moments - moments.shape[-2]))
 
     @property
     def longest_leg(self) -> float:

@@ -6,7 +6,7 @@ from snls_torch import learn
 from snls_torch.cli.simulate import DATASET_DEFAULTS
 from snls_torch.runs.driver import simulate
 from snls_torch.runs.team import Team
-from tests.support import gap
+from tests.support import gap, python
 
 SETTINGS = DATASET_DEFAULTS | {
     "n": 32,
@@ -56,6 +56,19 @@ def test_the_learned_term_is_the_missing_quintic(cli, dataset, tmp_path):
     assert found["model"]["mass_drift"] < 1e-10
     assert results(tmp_path / "again")["model"]["last_error"] == found["model"]["last_error"]
     assert gap(learn.load_checkpoint(tmp_path).term(intensity), 0.3 * intensity**2) < 0.05
+
+
+def test_the_neural_operators_import_leaves_the_warning_filters_alone(dataset):
+    pytest.importorskip("neuralop")
+    code = """
+import sys, warnings, snls_torch.learn as learn
+physics, build = learn.StoredData(sys.argv[1]).physics, learn.FNOSurrogate
+warnings.filterwarnings("ignore", module="pytorch_lightning")
+first = warnings.filters[0]
+build(physics)
+assert warnings.filters[0] == first
+"""
+    python("-c", code, dataset)
 
 
 def test_the_neural_operator_beats_persistence_and_the_free_flow(cli, dataset, tmp_path):

@@ -76,6 +76,20 @@ def test_an_own_noise_gets_a_kernel():
     assert gap(fused, plain) < 1e-12
 
 
+def test_a_noise_in_another_precision_is_not_misread():
+    class Wide(snls.RealNoise):
+        def amplitude(self, grid, like):
+            return super().amplitude(grid, like).double()
+
+    equation, u = setting(noise=Wide())
+    with pytest.raises(ValueError, match=r"amplitude is torch\.float64"):
+        snls.solve(equation, u.to(torch.complex64), 0.01, 0.01, backend="fused")
+
+
+def test_a_fixed_point_that_needs_no_iteration():
+    assert_back_ends_agree(Formula(lambda u, w, s, t, iterate: iterate(lambda z: u * (1 + 1j * w) + s, u)), 64)
+
+
 def test_values_from_outside_are_read_again_for_each_solve():
     outside = {"number": 0.3, "table": torch.ones(16)}
     scheme, (equation, u) = Formula(lambda u, *_: outside["number"] * outside["table"] * u), setting()

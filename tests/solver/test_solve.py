@@ -53,6 +53,31 @@ def test_a_sample_does_not_depend_on_its_batch_mates(backend):
     assert (whole.stats.residual <= 1e-13).all()
 
 
+POTENTIALS = {
+    "tensors": lambda t, x: torch.sin(x + 9 * t),
+    "numbers": lambda t, x: torch.sin(x + 9 * float(t)),
+    "uniform": lambda t, x: torch.sin(9 * t),
+    "batched": lambda t, x: torch.stack([torch.sin(x + 9 * t), t + 0 * x]),
+    "batched and uniform": lambda t, x: torch.stack([t, -t])[:, None],
+}
+
+
+@pytest.mark.parametrize("name", POTENTIALS)
+def test_a_moving_potential_is_read_at_each_steps_own_times(name):
+    (equation, u), scheme = setting(potential=POTENTIALS[name]), SCHEMES["gauss-splitting"]
+    whole = snls.solve(equation, u, 0.7, 0.01, scheme).final
+    in_legs = snls.solve(equation, u, 0.7, 0.01, scheme, observers=[snls.Observer(lambda *_: None, 9)]).final
+    for step in range(70):
+        u = snls.solve(equation, u, (step + 1) / 100, 0.01, scheme, t_start=step / 100).final
+    assert gap(whole, u) < 1e-12
+    assert torch.equal(whole, in_legs)
+
+
+def test_a_potential_that_fails_in_mid_run_is_named_with_its_time():
+    with pytest.raises(ValueError, match=r"potential at t = 0\.105 is not finite"):
+        snls.solve(*setting(potential=lambda t, x: x + ((t - 0.1) * (t - 0.2)).sqrt()), 0.3, 0.01)
+
+
 def test_a_run_ends_at_its_end_time_or_says_why_not():
     solution = snls.solve(*setting(lam=0.1), 0.3, 0.1)
     assert (solution.stats.steps, solution.t.tolist()) == (3, [0, 0.3])
@@ -176,9 +201,8 @@ def test_a_quintic_term_is_a_half_kick_on_either_side(name, backend):
     (plain, u), (equation, _) = setting(), setting(terms=[snls.terms.Quintic(0.4)])
     expected = u.requires_grad_()
     for step in range(3):
-        expected = snls.step_with_local_term(
-            plain, lambda s: 0.4 * s * s, expected, step / 100, 0.01, scheme=SCHEMES[name]
-        ).final
+        options = {"t": step / 100, "dt": 0.01, "scheme": SCHEMES[name]}
+        expected = snls.step_with_local_term(plain, lambda s: 0.4 * s * s, expected, **options).final
     final = snls.solve(equation, u, 0.03, 0.01, SCHEMES[name], backend=backend).final
     assert gap(final, expected) < 1e-12
     assert gap(*[gradients(state, [u])[0] for state in (final, expected)]) < 1e-11

@@ -59,7 +59,7 @@ class Register:
         first = self.code.emit("insert_element", ir.VectorType(self.type, 1)(ir.Undefined), self, INT32(0))
         return first.shuffle([0] * lanes)
 
-    def shuffle(self, lanes: Sequence[int], other: "Register | None" = None) -> "Register":
+    def shuffle(self, lanes: Any, other: "Register | None" = None) -> "Register":
         mask = ir.Constant(ir.VectorType(INT32, len(lanes)), [int(lane) for lane in lanes])
         return self.code.emit("shuffle_vector", self, other or self, mask)
 
