@@ -1,10 +1,12 @@
 """From a recorded graph to a kernel that can be launched. This is where a target is chosen."""
 
+import contextlib
 import ctypes
 import functools
+import gc
 import os
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .cpu import driver, fft
@@ -21,6 +23,18 @@ building = threading.RLock()
 _programs: dict[Any, "Program"] = {}
 if hasattr(os, "register_at_fork"):  # a child must not inherit a compiler that is half way through
     os.register_at_fork(before=building.acquire, after_in_parent=building.release, after_in_child=building.release)
+
+
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """Building makes so many small objects that the collector would walk all of torch's, several times."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def geometry(machine: Machine, n: int, bits: int) -> Geometry:
@@ -61,7 +75,7 @@ class Kernel:
         self, machine: Machine, graph: Graph, shape: Geometry, key: Any, roots: Callable[[], Sequence[Node]]
     ) -> None:
         key = machine, shape.tile, key, graph.structure()
-        with building:
+        with building, _no_collections():
             program = _programs.get(key) or _programs.setdefault(key, Program(machine, graph, shape, roots))
             function = driver.DRIVER(machine.address(program.name))
         self.program, self.points, self._buffers = program, shape.size, program.tables.fill(graph)

@@ -1,9 +1,7 @@
 """The fused back end: has a problem's step recorded, and hands each leg to the kernel."""
 
-import copy
 import ctypes
 import functools
-from collections.abc import Callable
 from types import NoneType
 from typing import Any, cast
 
@@ -12,51 +10,31 @@ import torch
 from torch import Tensor
 
 from ..kernels.cpu.machine import host
-from ..kernels.kernel import Kernel, Launch, building, geometry
+from ..kernels.kernel import Kernel, Launch
 from ..kernels.record.rows import Untraceable
 from ..model import philox
 from ..model.checks import to_numpy
 from ..model.paths import BrownianPath
 from . import report as reports
+from .builder import Builder
 from .engine import Engine, Gradients, zero_gradients
 from .problem import Leg, Problem
-from .recording import Recipe, Roots, StepRecorder, same_recording
-from .step import Inputs, Step
+from .recording import Recipe
+from .step import Inputs
 from .torch_engine import TorchEngine
 
 Places = dict[str, tuple[int, ...]]  # `Launch.arrays`
-Recording = tuple[StepRecorder, Roots]
 
 
 @functools.lru_cache(maxsize=32)
 def _shelf(*key: Any) -> dict[Any, Any]:
-    """The kernels of one setting, by their variant."""
+    """The builders of one setting, by their variant."""
     return {}
 
 
 @functools.cache
 def _ships(*kinds: type) -> bool:
     return all(kind is NoneType or kind.__module__.startswith("snls_torch.") for kind in kinds)
-
-
-def _record_foreign(step: Step, record: Callable[..., Recording]) -> Recording:
-    """A kernel repeats one recording for every step and sample, which only a pure function of each sample allows.
-
-    So a copy of the scheme is recorded for two samples and then for three, and neither it nor the graph may change.
-    """
-    try:
-        with torch.random.fork_rng(devices=[]):
-            step = step._replace(scheme=copy.deepcopy(step.scheme))
-            first, _ = record(step, 2)
-            state = repr((vars(step.scheme), first.maps))
-            second, roots = record(step, 3, first.maps)
-    except Untraceable:
-        raise
-    except Exception as error:  # if the fault is the scheme's, the torch back end raises it again
-        raise Untraceable(f"code that needs a real tensor ({type(error).__name__}: {error})") from error
-    if state != repr((vars(step.scheme), first.maps)) or not same_recording(first, second):
-        raise Untraceable("random numbers, the size of the batch, or a state that changes from step to step")
-    return second, roots
 
 
 def _dense(tensor: Any) -> Any:
@@ -100,32 +78,16 @@ class FusedEngine(Engine):
         )
         # Other people's code may read values from anywhere, so it is recorded afresh for each solve.
         self.ships = _ships(type(step.scheme), noise, *map(type, step.local))
-        self.kernels = _shelf(step.scheme, step.grid, step.dt, noise, step.local, self.recipe) if self.ships else {}
-        self._record("forward")
+        self.builders = _shelf(step.scheme, step.grid, step.dt, noise, step.local, self.recipe) if self.ships else {}
+        self._builder("forward")
 
-    def _record(self, *variant: Any) -> None:
-        """Put on the shelf what builds a kernel. The variant is a method of `StepRecorder` and its arguments."""
-        if variant in self.kernels:
-            return
-        machine, problem = host(), self.problem
-        shape = geometry(machine, problem.grid.n, 4 * problem.dtype.itemsize)
-
-        def record(step: Step, batch: int, maps: Any = None) -> Recording:
-            recorder = StepRecorder(step, self.recipe, shape, batch, maps)
-            return recorder, getattr(recorder, variant[0])(*variant[1:])
-
-        step = problem.step._replace(dt=float(np.float64(problem.dt)))  # an object that no literal is
-        with torch._C._DisableFuncTorch():
-            graph, roots = record(step, 1) if self.ships else _record_foreign(step, record)
-        self.kernels.setdefault(variant, functools.partial(Kernel, machine, graph, shape, variant, roots))
-
-    def _kernel(self, *variant: Any) -> Kernel:
-        if not isinstance(self.kernels.get(variant), Kernel):
-            self._record(*variant)
-            with building:
-                if not isinstance(build := self.kernels[variant], Kernel):
-                    self.kernels[variant] = build()
-        return self.kernels[variant]
+    def _builder(self, *variant: Any) -> Builder:
+        """The variant is a method of `StepRecorder`, and its arguments."""
+        if variant not in self.builders:
+            with torch._C._DisableFuncTorch():
+                builder = Builder(host(), self.problem.step, self.recipe, variant, trusted=self.ships)
+            self.builders.setdefault(variant, builder)
+        return self.builders[variant]
 
     def _launch(self, kernel: Kernel, leg: Leg, places: Places, backward: bool) -> np.ndarray:
         problem, path, report = self.problem, self.problem.path, reports.blank(self.problem.batch)
@@ -147,7 +109,7 @@ class FusedEngine(Engine):
         # Between two marks, the state lives in the place of the later one.
         places["before"] = states.data_ptr(), sample, 0, mark, mark
         places["after"] = states.data_ptr() + mark, sample, 0, mark, 0
-        return states, self._launch(self._kernel("forward"), leg, places, backward=False)
+        return states, self._launch(self._builder("forward").kernel, leg, places, backward=False)
 
     def retreat(
         self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
@@ -156,7 +118,7 @@ class FusedEngine(Engine):
         names = tuple(name for name, grad in zip(Inputs._fields, grads, strict=True) if grad is not None)
         reverse = len(leg.marks) <= leg.marks[-1]
         try:
-            kernel = self._kernel("backward", names, reverse)
+            kernel = self._builder("backward", names, reverse).kernel
         except Untraceable:
             return None if reverse else TorchEngine(self.problem).retreat(leg, states, cotangents, inputs, wanted)
         states, cotangents, *dense = map(_dense, (states, cotangents, *inputs))

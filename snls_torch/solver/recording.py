@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from ..kernels.graph.adjoint import pull_back
@@ -148,8 +147,3 @@ class StepRecorder(Recorder):
 def _worse(a: Value, b: Value) -> Value:
     """The larger, or NaN if either is."""
     return select(b < math.inf, maximum(a, b), b)
-
-
-def same_recording(first: Recorder, second: Recorder) -> bool:
-    pairs = zip(first.tables, second.tables, strict=False)
-    return first.structure() == second.structure() and all(np.array_equal(*pair, equal_nan=True) for pair in pairs)

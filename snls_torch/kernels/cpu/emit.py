@@ -1,5 +1,6 @@
 """A scheduled step as one LLVM function."""
 
+import functools
 import math
 import statistics
 from collections.abc import Callable, Iterator, Sequence
@@ -79,6 +80,8 @@ class Emitter:
             lanes *= 2
         lanes, known = lanes if sweep.size else 1, dict[Node, Register]()
 
+        moved = functools.cache(lambda bits: state[0] * (bits // 8))
+
         def value(root: Node) -> Register:
             for x in ordered([root], lambda x: () if x in known or x in sweep.loads or x.constant else x.args):
                 if x not in known:
@@ -92,7 +95,7 @@ class Emitter:
                 place = self.address(sweep.loads.get(x, x))
                 if not x.size:
                     return place.load(real(x.bits)).splat(lanes)
-                return place.at(state[0] * (x.bits // 8)).load(real(x.bits, lanes), 4)
+                return place.at(moved(x.bits)).load(real(x.bits, lanes), 4)
             args = [known[arg] for arg in x.args]
             return args[0].to(x.bits) if x.op == "copy" else RENDER.get(x.op, POINTWISE[x.op])(x.attr, *args)
 
@@ -110,7 +113,7 @@ class Emitter:
                     value(overwritten)
                 if x.op == "select":  # or it may become a masked store, which is slow on some CPUs
                     code.fence()
-                self.address(slot).at(state[0] * (x.bits // 8)).store(result, 4)
+                self.address(slot).at(moved(x.bits)).store(result, 4)
             sums = [so_far + value(x) for so_far, (_, x) in zip(state[1:], sweep.sums, strict=True)]
             state[:] = state[0] + lanes, *sums
         for (slot, _), so_far in zip(sweep.sums, state[1:], strict=True):
