@@ -16,7 +16,7 @@ from ..schemes.base import Scheme, iteration_limits
 from .step import Inputs, Step
 
 LEG_ELEMENTS = 2**21  # inputs that change from step to step are prepared this many numbers at a time
-POTENTIAL_STEPS = 32  # V(t, x) is evaluated for this many steps at a time
+POTENTIAL_STEPS = 256  # and V(t, x) for at most this many steps
 
 
 class Leg(NamedTuple):
@@ -57,6 +57,9 @@ class Problem:
                 path.check(t_start, dt, steps, scheme.moments, self.channels, type(scheme).__name__)
                 self.recorded, shapes["the recorded path"] = path, path.batch_shape
         self.time_dependent, self.steps, self._blocks = equation.time_dependent, steps, dict[int, Tensor]()
+        if self.time_dependent:
+            per_step = equation.potential_values(u0, t_start + dt / 2).numel() * scheme.moments
+            self._block_steps = max(1, min(POTENTIAL_STEPS, LEG_ELEMENTS // max(1, per_step)))
         if equation.potential is not None:
             potential = self._potential(u0, 0, 1)
             shapes["the potential"] = potential.shape[:-3]
@@ -83,7 +86,7 @@ class Problem:
         """(..., steps, moments, n). The blocks are the same for any legs, so that their rounding is too."""
         if not self.time_dependent:
             return self._padded(self.dt * self.equation.potential_values(like)[..., None, None, :])
-        starts = range(begin - begin % POTENTIAL_STEPS, end, POTENTIAL_STEPS)
+        starts = range(begin - begin % self._block_steps, end, self._block_steps)
         self._blocks = {s: self._blocks[s] if s in self._blocks else self._block(like, s) for s in starts}
         batch = torch.broadcast_shapes(*[block.shape[:-3] for block in self._blocks.values()])
         blocks = [block.expand(*batch, -1, -1, -1) for block in self._blocks.values()]
@@ -92,7 +95,7 @@ class Problem:
     def _block(self, like: Tensor, start: int) -> Tensor:
         """By the Gauss rule with as many nodes as the scheme has moments."""
         nodes, weights = gauss_rule(count := self.scheme.potential_moments)
-        steps = np.arange(start, min(start + POTENTIAL_STEPS, max(1, self.steps)))
+        steps = np.arange(start, min(start + self._block_steps, max(1, self.steps)))
         times = self.t_start + self.dt * (steps[:, None] + nodes)
         values = self.equation.potential_series(like, times.ravel().tolist()).unflatten(-2, times.shape)
         return self._padded(combine(constant(self.dt * weights * basis(count, nodes).T, like), values))
@@ -105,7 +108,7 @@ class Problem:
         if not (self.time_dependent or self.recorded):
             return math.inf
         per_step = max(1, self.batch) * self.scheme.moments * self.grid.n * (self.ratio if self.recorded else 1)
-        return min(max(1, LEG_ELEMENTS // per_step), 256 if self.time_dependent else math.inf)
+        return min(max(1, LEG_ELEMENTS // per_step), POTENTIAL_STEPS if self.time_dependent else math.inf)
 
     def inputs(self, like: Tensor, begin: int, end: int) -> Inputs:
         inputs = self.steady
