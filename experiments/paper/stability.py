@@ -18,8 +18,8 @@ def stability(quick: bool) -> list[Row]:
     equation = snls.SNLS(snls.Grid(n))
     u0 = snls.initial.rough(equation.grid, 1.5, 4)
     for name, finest in FINEST.items():
-        snls.solve(equation, u0, 1e-3, 1e-3, SCHEMES[name])  # loads the kernel
         for dt in (2.0**-power for power in range(5, finest + 1)):
+            snls.solve(equation, u0, dt, dt, SCHEMES[name])  # builds the kernel
             start = time.perf_counter()
             u = snls.solve(equation, u0, t_end, dt, SCHEMES[name], save_at=[t_end * j / 10 for j in range(11)]).u
             seconds, energy = time.perf_counter() - start, snls.energy(u, equation)

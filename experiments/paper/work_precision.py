@@ -47,6 +47,7 @@ def _case(n: int, data: str, kappa: float, t_end: float, samples: int, powers: r
             continue
         space = "collocation" if name in ("Strang", "Gauss splitting") else "Galerkin"
         errors = distance(run(name, dt, record), exact[space])
+        snls.solve(snls.SNLS(grid, 1.0, noise), u0, dt, dt, SCHEMES[name], on_failure="flag")  # builds the kernel
         start = time.perf_counter()
         run(name, dt, None)  # timed as users run it, drawing the noise at its own step
         rows.append(
