@@ -12,6 +12,10 @@ from .io.stored.run import load_run as load_run
 from .model import initial as initial
 from .model import spectra as spectra
 from .model.grid import Grid as Grid
+from .model.messages import AmbiguityWarning as AmbiguityWarning
+from .model.messages import FitWarning as FitWarning
+from .model.messages import NoiseReuseWarning as NoiseReuseWarning
+from .model.messages import ResolutionWarning as ResolutionWarning
 from .model.noise import AdditiveNoise as AdditiveNoise
 from .model.noise import BasisNoise as BasisNoise
 from .model.noise import ComplexNoise as ComplexNoise
@@ -30,6 +34,7 @@ from .schemes.splitting import GaussSplitting as GaussSplitting
 from .schemes.splitting import Strang as Strang
 from .schemes.tableaux import Tableau as Tableau
 from .solver.estimates import ErrorEstimate as ErrorEstimate
+from .solver.estimates import SpaceError as SpaceError
 from .solver.layer import SNLSLayer as SNLSLayer
 from .solver.local import step_with_local_term as step_with_local_term
 from .solver.recovery import recover_noise as recover_noise

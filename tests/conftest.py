@@ -28,7 +28,7 @@ def _seeded():
 
 @pytest.fixture
 def cli(monkeypatch, capsys):
-    """Runs `snls ...` in this process. With `fails`, it must exit with one message that matches."""
+    """Runs `snls ...` in this process. With `fails`, it must exit with one message that matches. See also `errors`."""
 
     def run(*arguments, fails=None):
         words = [word for part in arguments for word in (part.split() if isinstance(part, str) else [str(part)])]
@@ -36,6 +36,7 @@ def cli(monkeypatch, capsys):
         with pytest.raises(SystemExit) as stop:
             main()
         output = capsys.readouterr()
+        run.errors = output.err
         assert bool(stop.value.code) == (fails is not None), output.err
         assert fails is None or re.search(f"snls: error: .*{fails}", output.err, re.DOTALL), output.err
         return output.out

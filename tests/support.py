@@ -1,7 +1,9 @@
 """What many tests share."""
 
+import contextlib
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import h5py
@@ -65,6 +67,12 @@ def assert_back_ends_agree(scheme, n, dtype=torch.complex128, steps=2):
     bound, floor = (1e-11, 1e-14) if dtype == torch.complex128 else (1e-4, 1e-6)
     for found, expected in zip(*results, strict=True):
         assert (found - expected).abs().max() <= bound * expected.abs().max() + floor
+
+
+@contextlib.contextmanager
+def silence():
+    with warnings.catch_warnings(action="error"):
+        yield
 
 
 def rms(difference):

@@ -1,9 +1,11 @@
 """Files that earlier releases wrote. Never make them anew: a new format gets a new folder."""
 
+import json
 import shutil
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
 import torch
 
@@ -12,17 +14,25 @@ from tests.support import arrays_in, gap
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format-1"
 GRID = snls.Grid(8, 5)
+EQUATION = snls.SNLS(GRID, -0.5, snls.RealNoise(snls.spectra.PowerLaw(1), 0.5), 0.25)
 
 
 def outputs(name):
     return torch.load(FIXTURES / "outputs.pt")[name]
 
 
+class FirstOrderMidpoint(snls.ResonanceMidpoint):
+    """As release 0.1 took a potential, which the run of format 1 has."""
+
+    outside = "none"
+
+
 def test_a_run_opens_and_its_seed_still_gives_its_states():
-    equation = snls.SNLS(GRID, -0.5, snls.RealNoise(snls.spectra.PowerLaw(1), 0.5), 0.25)
     stored, u0 = snls.load_run(FIXTURES / "run"), snls.initial.rough(GRID, samples=3, seed=11)
     assert stored.t.tolist() == [0, 0.04, 0.08, 0.12]
-    assert gap(snls.solve(equation, u0, 0.12, 0.01, path=snls.BrownianPath(11), save_at=stored.t).u, stored.u) < 1e-12
+    again = snls.solve(EQUATION, u0, 0.12, 0.01, FirstOrderMidpoint(), snls.BrownianPath(11), save_at=stored.t)
+    assert gap(again.u, stored.u) < 1e-12
+    assert snls.io.read_state(FIXTURES / "run").grid == snls.Grid(8, 5, origin=0)
 
 
 @pytest.mark.parametrize("start", ["config", "unfinished", "run"])
@@ -30,7 +40,15 @@ def test_a_config_runs_and_runs_go_on(cli, tmp_path, start):
     if start != "config":
         shutil.copytree(FIXTURES / start, tmp_path, dirs_exist_ok=True)
     cli("simulate --resume --t-end 0.16 --config", FIXTURES / "config.yaml", "--out", tmp_path)
-    assert gap(arrays_in(tmp_path)["u"][:, :4], arrays_in(FIXTURES / "run")["u"]) < 1e-12
+    assert ("release 0.1" in cli.errors) == (start != "config")
+    steps, u = {"config": 0, "unfinished": 5, "run": 12}[start], snls.initial.rough(GRID, samples=3, seed=11)
+    before = snls.solve(EQUATION, u, steps * 0.01, 0.01, FirstOrderMidpoint(), snls.BrownianPath(11))
+    assert (
+        gap(arrays_in(tmp_path)["final"], snls.solve(EQUATION, before, 0.16, 0.01, snls.ResonanceMidpoint()).final)
+        < 1e-12
+    )
+    kept = steps // 4 + 1
+    assert gap(arrays_in(tmp_path)["u"][:, :kept], arrays_in(FIXTURES / "run")["u"][:, :kept]) < 1e-12
 
 
 @pytest.mark.parametrize("name", ["local_term", "fno"])
@@ -61,6 +79,47 @@ def test_a_newer_format_and_a_stray_view_are_refused(tmp_path):
     with pytest.raises(ValueError, match=r"run\.part\.h5, which is not beside it"):
         snls.load_run(tmp_path)
     with h5py.File(tmp_path / "run.h5", "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ValueError, match="format 2, from a newer"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(ValueError, match="format 3, from a newer"):
         snls.load_run(tmp_path)
+
+
+def test_a_surrogate_of_format_1_goes_on_training(tmp_path):
+    shutil.copy(FIXTURES / "local_term.ckpt", tmp_path / "model.ckpt")
+    data, saved = snls.learn.StoredData(FIXTURES / "dataset"), torch.load(tmp_path / "model.ckpt")
+    arguments = {**saved["hyper_parameters"], "physics": data.physics, "horizon": saved["global_step"] + 1}
+    trainer = snls.learn.train(
+        snls.learn.LocalTermSurrogate(**arguments), data, tmp_path, True, enable_progress_bar=False
+    )
+    assert trainer.global_step == saved["global_step"] + 1
+
+
+def test_a_run_of_format_1_resumes_with_files_whose_x_it_had_shifted(cli, tmp_path):
+    x = GRID.x - 2.5
+    np.savez(tmp_path / "a.npz", x=x, u=snls.initial.rough(GRID), V=x**2)
+    flags = "simulate --length 5 --scheme strang --dt 0.01 --resume --out", tmp_path / "a"
+    cli(*flags, f"--t-end 0.02 --initial {tmp_path}/a.npz:x=none --potential {tmp_path}/a.npz:x=none")
+    with h5py.File(tmp_path / "a" / "run.h5", "r+") as file:
+        settings = json.loads(file.attrs["settings"])
+        old = {key: settings[key] for key in settings.keys() - {"origin", "first_step", "estimate_space_error"}}
+        file.attrs.update(format_version=1, settings=json.dumps(old))
+    for t_end in (0.04, 0.06):
+        cli(*flags, f"--t-end {t_end} --initial {tmp_path}/a.npz --potential {tmp_path}/a.npz")
+    equation = snls.SNLS(GRID, noise=snls.RealNoise(), potential=x**2)
+    assert (
+        gap(
+            arrays_in(tmp_path / "a")["final"][0],
+            snls.solve(equation, snls.initial.rough(GRID), 0.06, 0.01, snls.Strang()).final,
+        )
+        < 1e-13
+    )
+
+
+def test_format_2_keeps_an_origin_and_the_noise_that_was_used():
+    folder, grid = FIXTURES.with_name("format-2"), snls.Grid(8, 5, -2.5)
+    equation = snls.SNLS(grid, noise=snls.RealNoise(), potential=0.25)
+    whole = snls.solve(equation, snls.initial.rough(grid, samples=2, seed=11), 0.1, 0.01, path=snls.BrownianPath(11))
+    with snls.io.Run(folder / "run") as run:
+        assert (run.grid, run.noise_used(), run.read("double_final").shape) == (grid, {11: 10}, (2, 16))
+        assert gap(run.read("final"), whole.final) < 1e-12
+    assert snls.learn.load_checkpoint(folder / "noise.ckpt").grid == grid

@@ -7,6 +7,7 @@ import typer
 
 from .. import __version__
 from . import learn_noise, plot, simulate, surrogate
+from .messages import speaking
 from .signals import Interrupted
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -28,7 +29,8 @@ def _options(version: bool = typer.Option(False, "--version", help="Print the ve
 def main() -> None:
     """Errors that a user can cause end in one message. Set SNLS_TRACEBACK=1 to see where they came from."""
     try:
-        app()
+        with speaking():
+            app()
     except Interrupted as stop:
         print(f"\nsnls: {stop}", file=sys.stderr)
         sys.exit(128 + stop.signal)

@@ -9,7 +9,9 @@ from .lightning import Accelerator, Devices, Out, Resume, Seed, Steps, training
 
 
 def learn_noise(
-    data: Annotated[Path, typer.Argument(help="A .npz or HDF5 file with u (sample, time, x), t and x, or a run.")],
+    data: Annotated[
+        Path, typer.Argument(help="A run, or a file with u (sample, time, x), t and x. FILE:x=T,t=Z names them.")
+    ],
     out: Out,
     model: Annotated[str, typer.Option(help="free, power-law or low-rank.")] = "free",
     rank: Annotated[int, typer.Option(min=1, help="Of the low-rank model.")] = 3,
@@ -37,4 +39,5 @@ def learn_noise(
         _, low, high = (part[: (trajectories.grid.n + 1) // 2] for part in fit.spectrum)
         typer.echo(f"lam = {fit.lam:.6g}" + (" (learned)" if learn_lam else ""))
         typer.echo(f"{int((low > 0.8 * high).sum())} of {len(low)} modes have an interval under 20% wide")
+        typer.echo(f"test of fit: {fit.goodness}")
         typer.echo(f"saved {out / 'spectrum.csv'}, spectrum.png and model.ckpt\nto watch: tensorboard --logdir {out}")

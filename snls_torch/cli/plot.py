@@ -13,6 +13,9 @@ def plot(
 ) -> None:
     """Draw a run's space-time picture, spectrum, conservation plots and animation."""
     from ..io.pictures.plots import plot_run
+    from ..io.stored.run import Run
 
+    with Run(run) as stored:  # standard output is the list of pictures
+        typer.echo(f"read {stored.path}: {stored.description}", err=True)
     for path in plot_run(run, out, sample):
         typer.echo(path)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from .cpu import driver, fft
 from .cpu.emit import Emitter
 from .cpu.machine import Machine
-from .graph.iteration import expand
+from .graph.iteration import Precision, expand
 from .graph.nodes import Graph, Node
 from .memory import Tables, allocate
 from .record.rows import Geometry
@@ -47,10 +47,13 @@ def geometry(machine: Machine, n: int, bits: int) -> Geometry:
 class Program:
     """The machine code for one structure of graph. The last root says whether a step has failed."""
 
-    def __init__(self, machine: Machine, graph: Graph, shape: Geometry, roots: Callable[[], Sequence[Node]]) -> None:
-        recorded = len(graph.tables)
+    def __init__(
+        self, machine: Machine, graph: Graph, shape: Geometry, roots: Callable[[], Sequence[Node]], rounded: bool
+    ) -> None:
+        recorded, mixed = len(graph.tables), graph.bits == 64 and shape.size >= SMALLEST_MIXED
+        precision = Precision.SINGLE if rounded else Precision.MIXED if mixed else Precision.OWN
         with graph:
-            nodes, verdict = expand(roots(), mixed=graph.bits == 64 and shape.size >= SMALLEST_MIXED), Slot(0, 64)
+            nodes, verdict = expand(roots(), precision), Slot(0, 64)
             statements = schedule(nodes, verdict)
         self.machine, self.tables, self.workspace = machine, Tables(graph, recorded), allocate(statements)
         emitter = Emitter(machine, self.tables, shape.tile, statements, verdict)
@@ -69,14 +72,23 @@ class Launch(NamedTuple):
 
 
 class Kernel:
-    """A program with the tables of a graph. `roots` finishes the graph, unless `key` and its structure are known."""
+    """A program with the tables of a graph. `roots` finishes the graph, unless `key` and its structure are known.
+
+    A graph in double precision is `rounded` if its results are stored in single.
+    """
 
     def __init__(
-        self, machine: Machine, graph: Graph, shape: Geometry, key: Any, roots: Callable[[], Sequence[Node]]
+        self,
+        machine: Machine,
+        graph: Graph,
+        shape: Geometry,
+        key: Any,
+        roots: Callable[[], Sequence[Node]],
+        rounded: bool = False,
     ) -> None:
-        key = machine, shape.tile, key, graph.structure()
+        key = machine, shape.tile, key, rounded, graph.structure()
         with building, _no_collections():
-            program = _programs.get(key) or _programs.setdefault(key, Program(machine, graph, shape, roots))
+            program = _programs.get(key) or _programs.setdefault(key, Program(machine, graph, shape, roots, rounded))
             function = driver.DRIVER(machine.address(program.name))
         self.program, self.points, self._buffers = program, shape.size, program.tables.fill(graph)
         words = [word for buffer in self._buffers for word in (buffer.ctypes.data, *buffer.shape)]

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ..io.base.errors import blame
+from ..io.base.facts import report
 from ..io.reading.containers import load_tensors
 from .base.module import check_format
 from .base.training import CHECKPOINT
@@ -23,4 +24,5 @@ def load_checkpoint(path: Path | str) -> Any:
             raise ValueError(f"It holds a {name}, which is not one of {', '.join(MODULES)}.")
         module = MODULES[name](**checkpoint["hyper_parameters"])
         module.load_state_dict(checkpoint["state_dict"], assign=True)
-        return module.eval()
+    report(path, f"a {name} after {checkpoint.get('global_step', 0)} steps")
+    return module.eval()

@@ -3,13 +3,18 @@
 import contextlib
 import math
 import numbers
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch._subclasses import FakeTensor
+
+from .times import whole_steps as whole_steps
+
+_checks = threading.local()
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -65,7 +70,19 @@ def host_any(mask: Tensor) -> bool:
     return has_values(mask) and bool(plain(mask).any())
 
 
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """A context in which `require_finite` looks at nothing, for a caller that will see NaN in its results."""
+    before, _checks.off = getattr(_checks, "off", False), True
+    try:
+        yield
+    finally:
+        _checks.off = before
+
+
 def require_finite(tensor: Tensor, name: str) -> None:
+    if getattr(_checks, "off", False):
+        return
     if type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu and not torch._C._are_functorch_transforms_active():
         # NumPy dispatches faster than torch, and leaves no threads spinning beside those of the kernels.
         finite = b"\0" not in np.isfinite(to_numpy(tensor)).tobytes()
@@ -105,17 +122,6 @@ def whole_number(value: Any, name: str, least: int = 0) -> int:
     return int(value)
 
 
-def whole_steps(start: float, end: float, dt: float, eps: float = 2.3e-16) -> int | None:
-    """How many steps of `dt` lead from `start` to `end`; None if no whole number does.
-
-    `eps` is the relative precision in which the times were given.
-    """
-    ratio = (end - start) / dt
-    steps = round(ratio)
-    slack = min(1e-7 + 8 * eps * max(abs(start), abs(end)) / dt, 0.05)
-    return steps if abs(ratio - steps) <= slack else None
-
-
 def batch_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     """Broadcast the named batch shapes."""
     distinct = {tuple(shape) for shape in shapes.values() if shape}
@@ -149,15 +155,32 @@ def coefficient(value: Any, name: str, like: Tensor) -> Tensor:
     return tensor
 
 
-def call_on(function: Callable[..., Any], points: Tensor, like: Tensor, t: Any = None) -> Any:
-    """Evaluate a user's function: a module in its own precision, anything else in that of the run."""
-    weight = next(function.parameters(), None) if isinstance(function, nn.Module) else None
-    home = like if weight is None else weight
-    points = points.to(home.device, home.dtype.to_real())
-    if t is None:
-        return function(points)
-    time_dtype = torch.float64 if weight is None else points.dtype
-    return function(torch.as_tensor(t, dtype=time_dtype, device=home.device), points)
+def _homes(function: Any, like: Tensor) -> Iterator[tuple[torch.device, torch.dtype]]:
+    """Where a function's tensors may be: a module says so, and a closure does not."""
+    if isinstance(function, nn.Module) and (weight := next(function.parameters(), None)) is not None:
+        yield weight.device, weight.dtype.to_real()
+    dtypes = dict.fromkeys((like.dtype.to_real(), torch.float32, torch.float64))
+    yield from ((like.device, dtype) for dtype in dtypes)
+    others = torch.get_default_device(), torch.accelerator.current_accelerator(True), torch.device("cpu")
+    yield from ((device, dtype) for device in others if device not in (None, like.device) for dtype in dtypes)
+
+
+def at_home(function: Any, like: Tensor, attempt: Callable[[torch.device, torch.dtype], Any]) -> Any:
+    """Call a user's function with the device and precision that it works in, trying those of the run first."""
+    first = None
+    for device, dtype in _homes(function, like):
+        try:
+            return attempt(device, dtype)
+        except RuntimeError as error:
+            first = first or error
+            if not any(word in str(error).lower() for word in ("type", "device")):
+                break
+    assert first is not None
+    raise first
+
+
+def call_on(function: Callable[..., Any], points: Tensor, like: Tensor) -> Any:
+    return at_home(function, like, lambda device, dtype: function(points.to(device, dtype)))
 
 
 def own_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:

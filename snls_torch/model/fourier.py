@@ -45,6 +45,12 @@ def cut(v: Tensor, n: int) -> Tensor:
     return torch.cat([v[..., : (n + 1) // 2], v[..., v.shape[-1] - n // 2 :]], -1)
 
 
+def interpolated(values: Tensor, size: int) -> Tensor:
+    """The field with the same modes, on a finer grid of `size` points."""
+    fine = to_grid(pad(to_modes(values), size))
+    return fine if values.is_complex() else fine.real
+
+
 def turn(count: np.ndarray, period: int) -> np.ndarray:
     """e^{2 pi i count / period} for whole numbers, reduced exactly and rounded once."""
     return np.exp(8j * np.arctan(np.longdouble(1)) * (count % period) / period).astype(complex)

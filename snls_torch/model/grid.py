@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import positive_number, whole_number
+from .checks import finite_number, positive_number, whole_number
 
 
 def mode_numbers(n: int) -> np.ndarray:
@@ -17,14 +17,16 @@ def mode_numbers(n: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Grid:
-    """`n` equally spaced points on a torus of the given length, with no repeated end point."""
+    """`n` equally spaced points from `origin`, on a torus of the given length, with no repeated end point."""
 
     n: int
     length: float = 2 * math.pi
+    origin: float = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n", whole_number(self.n, "n", least=4))
         object.__setattr__(self, "length", positive_number(self.length, "length"))
+        object.__setattr__(self, "origin", finite_number(self.origin, "origin"))
 
     @property
     def dx(self) -> float:
@@ -37,13 +39,22 @@ class Grid:
 
     @property
     def x(self) -> Tensor:
-        """The points j L / n, in float64."""
-        return torch.arange(self.n, dtype=torch.float64) * self.length / self.n
+        """The points origin + j L / n, in float64."""
+        return torch.as_tensor(points(self))
 
     @property
     def k(self) -> Tensor:
         """The wavenumbers in FFT order, in float64."""
-        return torch.from_numpy(wavenumbers(self))
+        return torch.as_tensor(wavenumbers(self))
+
+
+def points(grid: Grid) -> np.ndarray:
+    return grid.origin + np.arange(grid.n) * grid.length / grid.n
+
+
+def on_cpu(grid: Grid) -> Tensor:
+    """`grid.x`, whatever torch's default device is."""
+    return torch.from_numpy(points(grid))
 
 
 def wavenumbers(grid: Grid, size: int | None = None) -> np.ndarray:

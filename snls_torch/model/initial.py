@@ -13,7 +13,7 @@ from torch import Tensor
 
 from . import philox
 from .checks import finite_number, plain, positive_number, whole_number
-from .grid import Grid, mode_numbers, wavenumbers
+from .grid import Grid, mode_numbers, on_cpu, wavenumbers
 
 
 def _placed(u: Tensor, samples: int | None, dtype: torch.dtype, device: Any) -> Tensor:
@@ -21,14 +21,14 @@ def _placed(u: Tensor, samples: int | None, dtype: torch.dtype, device: Any) -> 
         raise ValueError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}.")
     if samples is not None:
         u = u.expand(whole_number(samples, "samples"), -1)
-    return u.to(device, dtype).contiguous()
+    return u.to(torch.get_default_device() if device is None else device, dtype).contiguous()
 
 
 def _random(grid: Grid, log_envelope: np.ndarray, samples: int | None, seed: int, first_sample: int) -> Tensor:
     count = 1 if samples is None else whole_number(samples, "samples")
     if count == 0:
-        return torch.empty(0, grid.n, dtype=torch.complex128)
-    ids = whole_number(first_sample, "first_sample") + torch.arange(count)[:, None]
+        return torch.empty(0, grid.n, dtype=torch.complex128, device="cpu")
+    ids = whole_number(first_sample, "first_sample") + torch.arange(count, device="cpu")[:, None]
     modes = torch.from_numpy(mode_numbers(grid.n))
     real, imaginary = philox.uniforms(whole_number(seed, "seed"), ids, 0, philox.INITIAL_DATA, modes)
     with torch._C._DisableFuncTorch():  # under torch.func even constants are wrapped
@@ -84,7 +84,8 @@ def soliton(
     if finite_number(lam, "lam") >= 0:
         raise ValueError(f"A soliton needs the focusing equation, lam < 0, not lam = {lam:g}.")
     half = grid.length / 2
-    y = (grid.x - (half if center is None else finite_number(center, "center")) + half) % grid.length - half
+    center = grid.origin + half if center is None else finite_number(center, "center")
+    y = (on_cpu(grid) - center + half) % grid.length - half
     modulus = math.sqrt(2 / -lam) * positive_number(a, "a") / torch.cosh(a * y)
     return _placed(torch.polar(modulus, finite_number(velocity, "velocity") * y / 2), samples, dtype, device)
 
@@ -101,4 +102,4 @@ def plane_wave(
     """amplitude e^{ikx} for the given mode number."""
     if mode not in mode_numbers(grid.n):
         raise ValueError(f"mode must be an integer from {-(grid.n // 2)} to {(grid.n - 1) // 2}, not {mode}.")
-    return _placed(amplitude * torch.exp(1j * grid.dk * mode * grid.x), samples, dtype, device)
+    return _placed(amplitude * torch.exp(1j * grid.dk * mode * on_cpu(grid)), samples, dtype, device)

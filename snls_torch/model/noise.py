@@ -2,15 +2,19 @@
 
 import functools
 import math
+import operator
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .checks import as_real, batch_shape, call_on, coefficient, finite_number, hold, require_finite, whole_number
-from .grid import Grid
+from .fourier import interpolated
+from .grid import Grid, on_cpu
+from .holder import Holder
+from .precision import in_full_precision
 
 
 class Channels(NamedTuple):
@@ -21,7 +25,7 @@ class Channels(NamedTuple):
     silent: int = 0  # how many of the last have no effect. `field` does not need them, or their amplitudes.
 
 
-class Noise(nn.Module, ABC):
+class Noise(Holder, ABC):
     """A Gaussian field, white in time, scaled by `kappa`."""
 
     kappa: Any
@@ -45,6 +49,10 @@ class Noise(nn.Module, ABC):
     def channels(self, grid: Grid) -> Channels:
         """What to draw."""
 
+    def channels_of(self, amplitude: Tensor, grid: Grid) -> Channels:
+        """`channels`, for a caller that has the amplitude."""
+        return self.channels(grid)
+
     @abstractmethod
     def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
         """The coefficients with kappa folded in, in the real dtype and on the device of `like`."""
@@ -56,6 +64,10 @@ class Noise(nn.Module, ABC):
     @abstractmethod
     def covariance(self, grid: Grid) -> Tensor:
         """kappa^2 E[W(1, x) conj W(1, y)] on the grid: (..., n, n), float64."""
+
+    def refined(self, grid: Grid, size: int) -> Self:
+        """The same noise for `size` points on the torus of `grid`."""
+        return self
 
     def _scaled(self, coefficients: Tensor, name: str) -> Tensor:
         if isinstance(self.kappa, float):
@@ -73,6 +85,8 @@ def _default_phi(grid: Grid) -> np.ndarray:
 
 class SpectralNoise(Noise):
     """W = sum_k phi_k W_k(t) e^{ikx} with phi real and even, and E|W_k(t)|^2 = t. The Nyquist mode has no noise.
+
+    Here x is counted from the grid's origin, so that moving the origin changes no value.
 
     Args:
         phi: values for the modes 0..n//2, shape (..., n//2 + 1); a function of their wavenumbers; one number for
@@ -94,7 +108,7 @@ class SpectralNoise(Noise):
             default = torch.from_numpy(_default_phi(grid).astype(f"f{like.dtype.to_real().itemsize}"))
             return self._scaled(default if like.is_cpu else default.to(like.device), "phi")
         if callable(phi):
-            phi = call_on(phi, grid.dk * torch.arange(count, dtype=torch.float64), like)
+            phi = call_on(phi, torch.from_numpy(grid.dk * np.arange(count)), like)
         phi = coefficient(phi, "phi", like)
         if phi.ndim == 0:
             phi = phi.expand(count)
@@ -112,8 +126,13 @@ class SpectralNoise(Noise):
 
     def covariance(self, grid: Grid) -> Tensor:
         by_lag = torch.fft.irfft(self.amplitude(grid, grid.x) ** 2, grid.n, norm="forward")
-        points = torch.arange(grid.n)
+        points = torch.arange(grid.n, device=by_lag.device)
         return by_lag[..., (points[:, None] - points) % grid.n]
+
+    def refined(self, grid: Grid, size: int) -> Self:
+        if not isinstance(self.phi, Tensor) or self.phi.ndim == 0:
+            return self
+        return self.replaced("phi", nn.functional.pad(self.phi, (0, size // 2 - grid.n // 2)))
 
 
 class RealNoise(SpectralNoise):
@@ -186,14 +205,17 @@ class BasisNoise(Noise):
         return cls((vectors[:, -kept:] * values[-kept:].clamp(min=0).sqrt()).flip(1).T, kappa)
 
     def _values(self, grid: Grid, like: Tensor) -> Tensor:
-        basis = coefficient(call_on(self.basis, grid.x, like) if callable(self.basis) else self.basis, "basis", like)
+        basis = call_on(self.basis, on_cpu(grid), like) if callable(self.basis) else self.basis
+        basis = coefficient(basis, "basis", like)
         if basis.ndim < 2 or basis.shape[-1] != grid.n or basis.shape[-2] == 0:
             raise ValueError(f"basis has shape {tuple(basis.shape)}, but must be (..., rank, n) with n = {grid.n}.")
         return basis
 
     def channels(self, grid: Grid) -> Channels:
-        rank = (self._values(grid, grid.x) if callable(self.basis) else self.basis).shape[-2]
-        return Channels(rank // 2 + 1)
+        return self.channels_of(self._values(grid, on_cpu(grid)) if callable(self.basis) else self.basis, grid)
+
+    def channels_of(self, amplitude: Tensor, grid: Grid) -> Channels:
+        return Channels(amplitude.shape[-2] // 2 + 1)
 
     def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
         return self._scaled(self._values(grid, like), "basis")
@@ -201,8 +223,12 @@ class BasisNoise(Noise):
     def field(self, amplitude: Tensor, draws: Tensor, n: int) -> Tensor:
         j = torch.arange(amplitude.shape[-2], device=draws.device)
         parts = torch.cat([draws.real[..., :1], math.sqrt(2) * torch.cat([draws.real, draws.imag], -1)], -1)
-        return parts[..., (j > 0) * (1 + (j + 1) // 2 + (1 - j % 2) * draws.shape[-1])] @ amplitude
+        motions = parts[..., (j > 0) * (1 + (j + 1) // 2 + (1 - j % 2) * draws.shape[-1])]
+        return in_full_precision(operator.matmul, motions, amplitude)
 
     def covariance(self, grid: Grid) -> Tensor:
         basis = self.amplitude(grid, grid.x)
         return basis.mT @ basis
+
+    def refined(self, grid: Grid, size: int) -> Self:
+        return self if callable(self.basis) else self.replaced("basis", interpolated(self.basis, size))

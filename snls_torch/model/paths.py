@@ -1,6 +1,8 @@
 """Brownian paths: drawn from a seed, or recorded."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +11,12 @@ import torch
 from torch import Tensor
 
 from . import philox
-from .checks import as_complex, finite_number, positive_number, require_finite, whole_number, whole_steps
+from .checks import as_complex, finite_number, positive_number, require_finite, whole_number
 from .grid import Grid
 from .legendre import AREA_TO_MOMENT, basis, gauss_rule, merge_weights
 from .noise import Channels, Noise
+from .precision import in_full_precision
+from .times import fitted, whole_steps
 
 DRAWS_AT_ONCE = 2**17  # keeps the generator's temporaries in cache
 
@@ -25,7 +29,7 @@ def _merge(fine: Tensor, ratio: int, pieces: range, tables: dict[range, Tensor])
         return fine.sum(-3)
     if pieces not in tables:
         tables[pieces] = torch.from_numpy(merge_weights(fine.shape[-2], ratio, pieces)).to(fine.device, fine.dtype)
-    return torch.einsum("jml,...jlc->...mc", tables[pieces], fine)
+    return in_full_precision(functools.partial(torch.einsum, "jml,...jlc->...mc"), tables[pieces], fine)
 
 
 def scaled_moments(
@@ -59,12 +63,16 @@ class BrownianPath:
         resolution: the finest step. Any multiple of it sees the same path; without it, each `dt` has its own.
         truncate: the `q` of Milstein, Repin and Tretyakov. Each standard normal of a step is clipped to
             `sqrt(2 q max(1, |log dt|))`, which bounds the noise; `q >= 2` keeps strong order 1.
+        t_start, first_step: the step with this number begins at this time. `Solution.path` sets them to its end, so
+            that a run which goes on from there draws new numbers at any `dt`.
     """
 
     seed: int = 0
     resolution: float | None = None
     first_sample: int = 0
     truncate: float | None = None
+    t_start: float = 0.0
+    first_step: int = 0
 
     def __post_init__(self) -> None:
         for name, limit in (("seed", 2**64), ("first_sample", philox.MAX_SAMPLE)):
@@ -74,13 +82,16 @@ class BrownianPath:
         for name in ("resolution", "truncate"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, positive_number(getattr(self, name), name))
+        object.__setattr__(self, "t_start", finite_number(self.t_start, "t_start"))
+        object.__setattr__(self, "first_step", whole_number(self.first_step, "first_step", least=-(2**63)))
 
     def place(self, t_start: float, dt: float) -> tuple[int, int]:
         """The number of the first fine step of a run, and the fine steps in each of its steps."""
         if self.resolution is not None:
-            return _place(t_start, dt, 0.0, self.resolution, "the path's resolution")
-        first = whole_steps(0, t_start, dt)
-        return math.floor(t_start / dt) if first is None else first, 1
+            first, ratio = _place(t_start, dt, self.t_start, self.resolution, "the path's resolution")
+            return self.first_step + first, ratio
+        steps = whole_steps(self.t_start, t_start, dt)
+        return self.first_step + (math.floor((t_start - self.t_start) / dt) if steps is None else steps), 1
 
     def bound(self, dt: float) -> float:
         """The largest standard normal in a step of `dt`."""
@@ -129,25 +140,23 @@ class BrownianPath:
         moments: int = 3,
         noise: Noise | None = None,
     ) -> "RecordedPath":
-        """Store the steps from `t_start` to `t_end`.
+        """Store the steps from `t_start` to `t_end`, on the CPU.
 
         Args:
             samples: the batch size or shape; None gives one path with no batch axis.
             moments: 1 keeps the increments, 2 the areas too, more the higher moments. 3 serves every shipped scheme.
             noise: the noise that the record will drive, if it needs other channels than the modes 0..n//2.
         """
-        dt, moments = positive_number(dt, "dt"), whole_number(moments, "moments", least=1)
-        steps = whole_steps(finite_number(t_start, "t_start"), finite_number(t_end, "t_end"), dt)
-        if steps is None or steps < 0:
-            raise ValueError(f"t_end = {t_end:g} is not a whole number of steps dt = {dt:g} after {t_start:g}.")
+        times = finite_number(t_start, "t_start"), finite_number(t_end, "t_end"), positive_number(dt, "dt")
+        (t_start, _, dt, steps), moments = fitted(*times), whole_number(moments, "moments", least=1)
         batch = () if samples is None else tuple(whole_number(size, "samples") for size in np.atleast_1d(samples))
         channels = Channels(grid.n // 2 + 1) if noise is None else noise.channels(grid)
         first, ratio = self.place(t_start, dt)
-        ids = torch.arange(math.prod(batch))
-        out = torch.empty(moments, len(ids), steps, channels.size, dtype=torch.complex128)
+        ids = torch.arange(math.prod(batch), device="cpu")
+        out = ids.new_empty(moments, len(ids), steps, channels.size, dtype=torch.complex128)
         stride = max(1, DRAWS_AT_ONCE // max(1, len(ids) * moments * channels.size))
         for start in range(0, steps, stride):
-            firsts = first + ratio * torch.arange(start, min(start + stride, steps))
+            firsts = first + ratio * torch.arange(start, min(start + stride, steps), device="cpu")
             out[:, :, start : start + stride] = self.draw(ids, firsts, ratio, dt, moments, channels, {}).movedim(2, 0)
         out = out.reshape(moments, *batch, steps, channels.size)
         areas = out[1].div_(AREA_TO_MOMENT) if moments > 1 else None
@@ -184,6 +193,11 @@ class RecordedPath:
     def _moments(self) -> list[tuple[str, Tensor]]:
         areas = [] if self.areas is None else [("areas", self.areas)]
         return [("increments", self.increments), *areas, *[("higher", moment) for moment in self.higher]]
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "RecordedPath":
+        """With `function` applied to each moment."""
+        increments, *rest = (function(moment) for _, moment in self._moments())
+        return RecordedPath(increments, self.dt, *rest[:1], higher=rest[1:], t_start=self.t_start)
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -3,42 +3,33 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import torch
 from tqdm import tqdm
 
+from ..io.base.files import exclusive
 from ..io.base.limits import require_memory
 from ..io.pictures import plots
 from ..io.pictures.board import Board
-from ..io.stored.layout import REPORT, RUN
+from ..io.stored.layout import REPORT, RUN, companions
 from ..io.stored.run import Run
 from ..io.stored.store import discard_drafts
+from ..model.fourier import interpolated
+from ..model.messages import warn
 from ..solver.solution import ConvergenceError
+from ..solver.watch import Watch, interval
 from .recorder import Recorder
 from .resolve import Resolved, refuse_changes, resolve
-from .simulation import Job, Simulation, merge_reports
+from .simulation import Job, Outcome, Simulation, merge_reports
 from .team import Team
 
 SECONDS = 1.0  # that a chunk of samples should spend in a stretch
 POINTS_AT_ONCE = 2**19  # of saved states and recorded noise
 BLOCK = 16  # the torch back end draws noise for this many steps at once, so its stretches end on multiples of it
-
-
-@contextlib.contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
-    """The lock dies with its process, so a killed run leaves none behind."""
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        held = filelock.FileLock(folder / ".lock").acquire(timeout=0)
-    except filelock.Timeout:
-        raise ValueError(f"Another run is writing to {folder}. Wait for it, or choose another --out.") from None
-    with held:
-        yield
 
 
 class _Driver:
@@ -47,46 +38,65 @@ class _Driver:
         n, self.samples = resolved.grid.n, settings.samples or 1
         self.chunk = min(settings.chunk or 1, self.samples)
         workspace = 100 * min(self.chunk, torch.get_num_threads())
-        require_memory(16 * n * (20 * self.chunk + workspace), f"A chunk of {self.chunk} samples", "Lower chunk.")
+        points = 3 * n if settings.estimate_space_error else n
+        require_memory(16 * points * (20 * self.chunk + workspace), f"A chunk of {self.chunk} samples", "Lower chunk.")
         self.simulation = Simulation(settings, resolved.constants, resolved.grid)
         self.recorder = Recorder(folder, resolved, self.simulation)
-        self.timeline = self.recorder.timeline
+        self.timeline, self.warned = self.recorder.timeline, False
         resolved.initial(0, 1)  # whatever is wrong with the data is found before anything is written
 
-    def _stretch(self, run: Run | None, end: int) -> float:
-        """Take every sample from the commit `run` to step `end`. Returns the mean iterations in a step."""
-        recorder, settings, iterations = self.recorder, self.resolved.settings, 0.0
-        begin = run.steps if run else 0
-        frames = range(self.timeline.frames_until(begin) if run else 0, self.timeline.frames_until(end))
-        steps = np.array([begin, *self.timeline.steps_of(frames.start, frames.stop), end])
-        recorder.begin(end, frames)
-        for first in range(0, self.samples, self.chunk):
-            count, levels = min(self.chunk, self.samples - first), []
-            rows = slice(first, first + count)
-            report = (
-                np.transpose([run.read(name, rows) for name in REPORT])
-                if run
-                else np.tile([0, 0, 0, np.inf], (count, 1))
+    def _stretch(self, end: int, is_first: bool = False) -> float:
+        """Take every sample from the last commit to step `end`. Returns the mean iterations in a step."""
+        # The last commit is closed before the next replaces it, as Windows requires.
+        with contextlib.nullcontext() if is_first else Run(self.folder) as run:
+            begin = run.steps if run else 0
+            frames = range(self.timeline.frames_until(begin) if run else 0, self.timeline.frames_until(end))
+            steps = np.array([begin, *self.timeline.steps_of(frames.start, frames.stop), end])
+            self.recorder.begin(end, frames)
+            chunks = (
+                slice(first, min(first + self.chunk, self.samples)) for first in range(0, self.samples, self.chunk)
             )
-            for refinement, name in enumerate(["final", "half_final"][: 1 + settings.estimate_error], start=1):
-                if run:
-                    states, latest = self.team.advance(
-                        self.simulation, Job(run.read(name, rows), first, steps, refinement)
-                    )
-                    if refinement == 1:
-                        report, iterations = merge_reports(report, latest), iterations + latest[:, 0].sum()
-                else:
-                    states = self.resolved.initial(first, count).numpy()[:, None].repeat(2, 1)
-                recorder.latest.write(name, states[:, -1], first)
-                levels.append(states[:, :-1])
-            recorder.add(first, levels[0], levels[1] if settings.estimate_error else None)
-            for name, values in zip(REPORT, report.T, strict=True):
-                recorder.latest.write(name, values, first)
-            if settings.record_noise and run:
-                for name, values in self.simulation.record(first, count, begin, end).items():
-                    recorder.part.write(name, values, first, begin)
-        recorder.commit()
+            iterations = sum(self._chunk(run, rows, steps) for rows in chunks)
+        self.recorder.commit()
         return iterations / self.samples / max(1, end - begin)
+
+    def _chunk(self, run: Run | None, rows: slice, steps: np.ndarray) -> float:
+        """Write these samples' states at `steps[1:]`, which are frames but for the last. Returns their iterations."""
+        recorder, settings, first = self.recorder, self.resolved.settings, rows.start
+        outcomes = {name: self._advance(run, name, rows, steps) for name in ("", *companions(settings))}
+        for name, (states, _) in outcomes.items():
+            recorder.latest.write(_final(name), states[:, -1], first)
+        states, report = outcomes.pop("")
+        recorder.add(first, states[:, :-1], {name: outcome.states[:, :-1] for name, outcome in outcomes.items()})
+        iterations = report[:, 0].sum()
+        if run:
+            report = merge_reports(np.transpose([run.read(name, rows) for name in REPORT]), report)
+            self._look(run, rows, states, steps[1:])
+        for name, values in zip(REPORT, report.T, strict=True):
+            recorder.latest.write(name, values, first)
+        if settings.record_noise and run:
+            for name, values in self.simulation.record(first, len(states), steps[0], steps[-1]).items():
+                recorder.part.write(name, values, first, steps[0])
+        return iterations
+
+    def _advance(self, run: Run | None, name: str, rows: slice, steps: np.ndarray) -> Outcome:
+        """The main run, or the companion of this name."""
+        if run:
+            job = Job(run.read(_final(name), rows), rows.start, steps, 2 if name == "half" else 1, name == "double")
+            return self.team.advance(self.simulation, job)
+        u = self.resolved.initial(rows.start, rows.stop - rows.start)
+        u = interpolated(u, 2 * u.shape[-1]) if name == "double" else u
+        return Outcome(u.numpy()[:, None].repeat(2, 1), np.tile([0, 0, 0, np.inf], (len(u), 1)))
+
+    def _look(self, run: Run, rows: slice, states: np.ndarray, steps: np.ndarray) -> None:
+        """At the first state in each interval of steps, and at the very last."""
+        every = interval(self.simulation.scheme, self.timeline.steps, 1)
+        is_due = (np.diff(np.append(run.steps, steps) // every) > 0) | (steps == self.timeline.steps)
+        if is_due.any() and not self.warned:
+            watch = Watch(lambda: torch.from_numpy(run.initial(rows)), 0.0, rows.start)
+            due = dict(zip(np.flatnonzero(is_due).tolist(), self.timeline.times_of(steps[is_due]), strict=True))
+            watch.look(self.simulation.equation, torch.from_numpy(states), due)
+            self.warned = watch.warned
 
     def _end_of_stretch(self, begin: int, length: float) -> int:
         frames = max(1, POINTS_AT_ONCE // (self.chunk * self.resolved.grid.n))
@@ -102,32 +112,46 @@ class _Driver:
         step, logged = (earlier.steps, earlier.frames) if earlier else (0, 0)
         self.recorder.open(earlier)
         if earlier:
-            earlier.file.close()
+            _warn_of_corrections(earlier, self.simulation)
+            earlier.close()
         else:
-            self._stretch(None, 0)
-        length, failing, iterations = 1.0, math.inf, 0.0
-        with (
-            contextlib.closing(Board(self.folder, self.recorder.sizes["time"], logged)) as board,
-            tqdm(total=self.timeline.steps, initial=step, unit="step", mininterval=0.5) as progress,
-        ):
+            self._stretch(0, is_first=True)
+        length, failing, progress = 1.0, math.inf, None
+        with contextlib.ExitStack() as stack:
+            board = stack.enter_context(contextlib.closing(Board(self.folder, self.recorder.sizes["time"], logged)))
             while step < self.timeline.steps:
                 interrupted()
                 end, start = self._end_of_stretch(step, length), time.perf_counter()
                 end = int(min(end, max(failing, step + 1)))
                 try:
-                    with Run(self.folder) as run:
-                        iterations = self._stretch(run, end)
+                    iterations = self._stretch(end)
                 except ConvergenceError as error:  # save all that comes before the failure, then meet it again
                     failing = math.floor((error.t or 0.0) / self.timeline.dt + 0.25)
                     if failing <= step:
                         raise
                     continue
                 seconds = (time.perf_counter() - start) / math.ceil(self.samples / self.chunk)
-                length = (end - step) * min(8, SECONDS / seconds)
-                progress.update(end - step)
-                step = end
+                length, step = (end - step) * min(8, SECONDS / seconds), end
+                if progress is None:  # the first stretch has built the kernels, which says nothing of the rest
+                    progress = stack.enter_context(
+                        tqdm(total=self.timeline.steps, initial=step, unit="step", mininterval=0.5)
+                    )
+                progress.update(step - progress.n)
                 with Run(self.folder) as run:
                     board.update(run, iterations)
+
+
+def _final(name: str) -> str:
+    return f"{name}_final".lstrip("_")
+
+
+def _warn_of_corrections(earlier: Run, simulation: Simulation) -> None:
+    was_first_order = simulation.equation.potential is not None and simulation.scheme.outside == "all"
+    if earlier.attributes["format_version"] == 1 and was_first_order and earlier.steps:
+        warn(
+            f"Up to t = {earlier.t_final:g} this run was made by release 0.1, which took the potential to first order "
+            "in dt. It goes on at second order. Start it again for that accuracy throughout."
+        )
 
 
 def simulate(

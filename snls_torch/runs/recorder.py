@@ -1,5 +1,6 @@
 """What a run writes, and when it counts as saved."""
 
+import json
 import math
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,14 @@ import numpy as np
 import torch
 
 from .. import __version__
-from ..equations.observables import energy_growth_rate, mass, spectrum
+from ..equations.observables import energy, energy_growth_rate, mass, spectrum
+from ..equations.snls import SNLS
 from ..io.base.limits import require_disk
 from ..io.stored.layout import CONSTANTS, PART, RUN, Array, Timeline, arrays_of, nbytes
 from ..io.stored.run import Run
 from ..io.stored.store import Sheet, draft
 from ..model.fourier import abs2
-from ..solver.schedule import count_steps
+from ..model.times import count_steps
 from .resolve import Resolved
 from .simulation import Simulation
 
@@ -30,7 +32,7 @@ class Recorder:
         self.arrays = arrays_of(settings) | {name: Array(CONSTANTS[name]) for name in self.constants}
         self.sizes = {
             **{"sample": settings.samples or 1, "time": self.timeline.frames_until(steps), "interval": steps},
-            **{"x": self.grid.n, "k": self.grid.n, "mode": self.grid.n // 2 + 1},
+            **{"x": self.grid.n, "double_x": 2 * self.grid.n, "k": self.grid.n, "mode": self.grid.n // 2 + 1},
             **{
                 "function": len(self.constants.get("basis", ())),
                 "channel": noise.channels(self.grid).size if noise else 0,
@@ -40,11 +42,12 @@ class Recorder:
         has_law = settings.noise in ("real", "none")
         self.attributes: dict[str, Any] = {
             "settings": settings.model_dump_json(),
-            **settings.model_dump(include={"n", "length", "lam", "kappa", "dt", "t_end", "seed", "scheme"}),
+            **settings.model_dump(include={"n", "length", "origin", "lam", "kappa", "dt", "t_end", "seed", "scheme"}),
             "backend": simulation.backend,
-            "order": simulation.scheme.order(noisy=noise is not None and settings.kappa != 0),
+            "order": simulation.order,
             "energy_rate_per_mass": float(energy_growth_rate(unit_mass, simulation.equation)) if has_law else math.nan,
             "initial_digest": resolved.digest,
+            "ancestors": json.dumps(list(resolved.ancestors.items())),
             "versions": f"snls_torch {__version__}, torch {torch.__version__}, numpy {np.__version__}",
         }
 
@@ -65,7 +68,7 @@ class Recorder:
         whole = {**self.attributes, "steps_done": self.timeline.steps}
         part = Sheet.create(draft(self.folder, PART), self.arrays, self.sizes, whole)
         for name in (name for name, array in self.arrays.items() if not array.carried) if earlier else ():
-            part.copy(name, earlier.file[name])  # type: ignore[union-attr]
+            part.copy(name, earlier.snapshot.mapped(name))  # type: ignore[union-attr]
         for name, values in {
             **self.constants,
             "x": self.grid.x.numpy(),
@@ -73,7 +76,7 @@ class Recorder:
         }.items():
             part.write(name, values)
         if earlier and not earlier.finished:
-            earlier.file.close()
+            earlier.close()
         for first in range(0, self.sizes["time"], FRAMES_AT_ONCE):
             steps = self.timeline.steps_of(first, min(first + FRAMES_AT_ONCE, self.sizes["time"]))
             for name, values in {"step": steps, **dict.fromkeys(("t", "time"), self.timeline.times_of(steps))}.items():
@@ -93,7 +96,7 @@ class Recorder:
                 draft(self.folder, RUN), self.arrays, sizes, {**self.attributes, "steps_done": step}, self.part
             )
 
-    def add(self, first_sample: int, states: np.ndarray, half_step: np.ndarray | None) -> None:
+    def add(self, first_sample: int, states: np.ndarray, companions: dict[str, np.ndarray]) -> None:
         """Write some samples' frames (samples, frames, n), and what is measured on them."""
         if not self.frames:
             return
@@ -101,18 +104,19 @@ class Recorder:
             self.part.write("u", states, first_sample, self.frames.start)
         elif self.frames.start == 0:
             self.part.write("initial", states[:, 0], first_sample)
-        measured = self._measure(states)
+        measured = self._measure(states, self.simulation.equation)
         alive = np.isfinite(measured["mass"])
         self.sums += [np.nansum(measured.pop(name), 0) for name in ("spectrum", "intensity")]
         self.counts += alive.sum(0)[:, None]
-        if half_step is not None:
-            finer = self._measure(half_step)
-            distance = np.sqrt(self.grid.dx * (abs(states.astype(complex) - half_step) ** 2).sum(-1))
-            measured |= {"half_mass": finer["mass"], "half_energy": finer["energy"], "half_distance": distance}
+        for name, others in companions.items():
+            finer = self._measure(others, self.simulation.doubled if name == "double" else self.simulation.equation)
+            gaps = states.astype(complex) - others[..., :: others.shape[-1] // self.grid.n]
+            finer["distance"] = np.sqrt(self.grid.dx * (abs(gaps) ** 2).sum(-1))
+            measured |= {f"{name}_{key}": finer[key] for key in ("mass", "energy", "distance")}
         for name, values in measured.items():
             self.part.write(name, values, first_sample, self.frames.start)
 
-    def _measure(self, states: np.ndarray) -> dict[str, np.ndarray]:
+    def _measure(self, states: np.ndarray, equation: SNLS) -> dict[str, np.ndarray]:
         """Torch's rounding depends on the batch, so a frame always has the same place in a batch of the same shape."""
         samples, count, n = states.shape
         group, pieces = max(1, 2**13 // (samples * n)), []
@@ -121,9 +125,9 @@ class Recorder:
             batch[:, inside] = states[:, max(0, start) : start + group]
             u = torch.from_numpy(batch)
             values = (
-                mass(u, self.grid),
-                self.simulation.energy(u),
-                torch.fft.fftshift(spectrum(u, self.grid), -1),
+                mass(u, equation.grid),
+                energy(u, equation),
+                torch.fft.fftshift(spectrum(u, equation.grid), -1),
                 abs2(u),
             )
             pieces.append([value.numpy()[:, inside] for value in values])

@@ -9,31 +9,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..io.base.facts import log
 from ..io.base.limits import require_memory
-from ..io.reading.coefficients import read_matrix, read_potential, read_spectrum
+from ..io.reading.sources import split_variable
 from ..io.reading.states import read_state
-from ..io.stored.layout import CONSTANTS
-from ..io.stored.run import Run
+from ..io.stored.run import Run, is_run
 from ..io.stored.settings import MAX_STEPS, Settings
-from ..model import initial, spectra
+from ..io.stored.setup import grid_of
+from ..model import initial
 from ..model.grid import Grid
-from ..model.noise import BasisNoise, RealNoise
-from ..solver.schedule import count_steps
+from ..model.times import count_steps
+from .constants import SOURCES, constants_of, origin_of_potential
 
 NAMED_DATA = ("rough", "smooth", "soliton", "plane-wave")
-NAMED_SPECTRA = {"power-law": spectra.PowerLaw, "gaussian": spectra.Gaussian, "white": spectra.White}
-SOURCES = {"phi": ("spectrum",), "basis": ("basis", "covariance"), "potential": ("potential",)}
 
 
 class Resolved(NamedTuple):
-    settings: Settings  # with n, length, samples, save_every and chunk filled in
+    settings: Settings  # with every default filled in
     constants: dict[str, np.ndarray]  # phi or basis, and the potential
     states: Tensor | None  # (1 or samples, n), if the initial data come from a file
     digest: str  # of those states
+    ancestors: dict[int, int] = {}  # noqa: RUF012  `Run.ancestors`
 
     @property
     def grid(self) -> Grid:
-        return Grid(self.settings.n or 0, self.settings.length or 0)
+        return grid_of(self.settings)
 
     def initial(self, first: int, count: int) -> Tensor:
         given, grid = self.settings, self.grid
@@ -47,34 +47,6 @@ class Resolved(NamedTuple):
             make, shape = (initial.rough, given.theta) if given.initial == "rough" else (initial.smooth, given.width)
             u = given.amplitude * make(grid, shape, count, given.seed, first_sample=first)
         return u.expand(count, -1).to(getattr(torch, given.dtype))
-
-
-def _spectrum(source: str | None, grid: Grid) -> Tensor:
-    name, _, value = (source or "").replace("_", "-").partition(":")
-    if source is None or name not in NAMED_SPECTRA:
-        phi: Any = source and read_spectrum(source, grid)
-    else:
-        try:
-            phi = spectra.PowerLaw() if name == "power-law" and not value else NAMED_SPECTRA[name](float(value))
-        except ValueError as error:
-            raise ValueError(f"spectrum {source!r} needs a valid number, as in {name}:2 ({error})") from None
-    return RealNoise(phi).amplitude(grid, grid.x)
-
-
-def _constant(name: str, settings: Settings, grid: Grid) -> Tensor:
-    if name == "phi":
-        return _spectrum(settings.spectrum, grid)
-    if name == "potential":
-        assert settings.potential is not None
-        try:
-            return torch.full((grid.n,), float(settings.potential), dtype=torch.float64)
-        except ValueError:
-            return read_potential(settings.potential, grid)
-    if settings.covariance is not None and settings.basis is None:
-        return BasisNoise.from_kernel(read_matrix(settings.covariance, grid), grid).basis
-    if settings.basis is None or settings.covariance is not None:
-        raise ValueError("Basis noise needs either a basis or a covariance file, and not both.")
-    return read_matrix(settings.basis, grid)
 
 
 def _check_combinations(settings: Settings) -> None:
@@ -102,6 +74,8 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
 
     Without `fresh_start` the earlier run's initial states are not read, because it will go on from its last.
     """
+    if earlier:
+        log.info("read %s: the settings of %s", earlier.path, earlier.description)
     values = {**(earlier.settings.model_dump() if earlier else {}), **given}
     if "noise" not in given and (given.get("basis") or given.get("covariance")):
         values["noise"] = "basis"
@@ -112,39 +86,80 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
     settings = Settings.parse(values)
     _check_combinations(settings)
     steps = count_steps(0.0, settings.t_end, settings.dt)
-    n, length, samples, states, digest = settings.n, settings.length, settings.samples, None, ""
-    if settings.initial not in NAMED_DATA and earlier and "initial" not in given:
-        digest = earlier.attributes["initial_digest"]
-        if fresh_start:
-            require_memory(32 * earlier.samples * earlier.grid.n, "Reading the initial states")
-            first = earlier.read("initial") if earlier.settings.stats_only else earlier.read("u", (slice(None), 0))
-            states = torch.from_numpy(first)
-    elif settings.initial not in NAMED_DATA:
-        if not any(mark in settings.initial for mark in "./\\") and not Path(settings.initial).exists():
-            raise ValueError(f"initial must be {', '.join(NAMED_DATA)} or a file, not {settings.initial!r}.")
-        u, length = read_state(settings.initial, n, length)
-        states, n = torch.atleast_2d(u), u.shape[-1]
-        digest = hashlib.sha256(states.numpy().data).hexdigest()
-    if states is not None and len(states) not in (1, samples := samples or len(states)):
-        raise ValueError(f"{settings.initial} holds {len(states)} states, but samples = {samples}.")
-    grid = Grid(n or 256, length or 2 * math.pi)
+    start = _Start(settings.n, settings.length)
+    if settings.initial not in NAMED_DATA:
+        start = _stored_start(earlier, fresh_start) if earlier and "initial" not in given else _read_start(settings)
+        start = start._replace(n=settings.n or start.n, length=settings.length or start.length)
+    samples = settings.samples or (1 if start.states is None else len(start.states))
+    if start.states is not None and len(start.states) not in (1, samples):
+        raise ValueError(f"{settings.initial} holds {len(start.states)} states, but samples = {samples}.")
+    grid = Grid(start.n or 256, start.length or 2 * math.pi)
+    inherits = earlier is not None and not (fresh_start and "initial" in given)
     filled = {
         "n": grid.n,
         "length": grid.length,
-        "samples": samples or 1,
+        "origin": settings.origin if inherits else _origin(settings, start, grid, "origin" in given),
+        "first_step": settings.first_step if inherits or "first_step" in given else _first_step(settings, start),
+        "samples": samples,
         "save_every": settings.save_every or max(1, steps // 100),
         "chunk": settings.chunk or max(1, 2**19 // grid.n, min(64, 2**22 // grid.n)),
     }
-    settings, constants = Settings.parse({**settings.model_dump(), **filled}), {}
-    needed = {
-        "phi": settings.noise not in ("basis", "none"),
-        "basis": settings.noise == "basis",
-        "potential": settings.potential,
-    }
-    for name in (name for name in CONSTANTS if needed[name]):
-        kept = earlier and earlier.grid == grid and name in earlier.file and not given.keys() & SOURCES[name]
-        constants[name] = earlier.read(name) if earlier and kept else _constant(name, settings, grid).numpy()
-    return Resolved(settings, constants, states, digest)
+    settings = Settings.parse({**settings.model_dump(), **filled})
+    constants = constants_of(settings, grid_of(settings), set(given), earlier, resumes=not fresh_start)
+    return Resolved(
+        settings, constants, start.states, start.digest, earlier.ancestors if earlier and inherits else start.ancestors
+    )
+
+
+class _Start(NamedTuple):
+    n: int | None
+    length: float | None
+    origin: float | None = None
+    states: Tensor | None = None
+    digest: str = ""
+    ancestors: dict[int, int] = {}  # noqa: RUF012
+
+
+def _stored_start(earlier: Run, with_states: bool) -> _Start:
+    grid, states = earlier.grid, None
+    if with_states:
+        require_memory(32 * earlier.samples * grid.n, "Reading the initial states")
+        states = torch.from_numpy(earlier.initial(slice(None)))
+    return _Start(grid.n, grid.length, grid.origin, states, earlier.attributes["initial_digest"])
+
+
+def _read_start(settings: Settings) -> _Start:
+    if not any(mark in settings.initial for mark in "./\\:") and not Path(settings.initial).exists():
+        raise ValueError(f"initial must be {', '.join(NAMED_DATA)} or a file, not {settings.initial!r}.")
+    state, path = read_state(settings.initial, settings.n, settings.length), split_variable(settings.initial)[0]
+    states = torch.atleast_2d(state.u)
+    start = _Start(
+        states.shape[-1], state.length, state.origin, states, hashlib.sha256(states.numpy().data).hexdigest()
+    )
+    if not is_run(path):
+        return start
+    with Run(path) as run:
+        return start._replace(ancestors=run.noise_used())
+
+
+def _origin(settings: Settings, start: _Start, grid: Grid, is_given: bool) -> float:
+    if is_given and settings.origin is not None:
+        if start.origin is not None and abs(start.origin - settings.origin) > 1e-3 * grid.dx:
+            raise ValueError(
+                f"{settings.initial} starts at x = {start.origin:.10g}, but origin = {settings.origin:.10g}. "
+                "Leave origin out, or move the state there with FILE:x=none and a length."
+            )
+        return settings.origin
+    if start.origin is not None:
+        return start.origin
+    return origin_of_potential(settings.potential, grid) or settings.origin or 0.0
+
+
+def _first_step(settings: Settings, start: _Start) -> int:
+    """A run that starts from an earlier one takes up the seed's noise where that one left it."""
+    if first := start.ancestors.get(settings.seed, 0):
+        log.info("the noise of seed %d goes on from its step %d, where that run left it", settings.seed, first)
+    return first
 
 
 def refuse_changes(new: Resolved, earlier: Run) -> None:

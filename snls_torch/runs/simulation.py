@@ -10,22 +10,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..equations.observables import energy
 from ..equations.snls import SNLS
 from ..equations.terms import Quintic
 from ..io.stored.layout import REPORT
 from ..io.stored.settings import Settings
+from ..io.stored.setup import path_of, scheme_of
 from ..model.grid import Grid
-from ..model.noise import AdditiveNoise, BasisNoise, ComplexNoise, RealNoise
+from ..model.noise import AdditiveNoise, BasisNoise, ComplexNoise, RealNoise, SpectralNoise
 from ..model.paths import BrownianPath
-from ..schemes import tableaux
-from ..schemes.base import Scheme
-from ..schemes.catalogue import SCHEMES, named_scheme
-from ..schemes.runge_kutta import ResonanceRK
-from ..solver.estimates import halvable
+from ..model.precision import require_double
+from ..schemes.catalogue import make_scheme as make_scheme
 from ..solver.solve import solve
+from ..solver.step import Step
+from .constants import is_named_spectrum, named_spectrum
 
 NOISES: dict[str, Any] = {
     "real": RealNoise,
@@ -41,6 +40,7 @@ class Job(NamedTuple):
     first_sample: int
     steps: np.ndarray  # the step of `u`, then those whose states are wanted
     refinement: int = 1  # substeps in each step
+    doubled: bool = False  # whether `u` has twice the points
 
 
 class Outcome(NamedTuple):
@@ -61,28 +61,12 @@ def merge_reports(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
     return np.stack([rule(a, b) for rule, a, b in zip(rules, earlier.T, later.T, strict=True)], 1)
 
 
-def make_scheme(name: str, tableau: dict[str, Any] | None = None, **limits: Any) -> Scheme:
-    if name in SCHEMES:
-        return named_scheme(name, **limits)
-
-    def numbers(value: Any) -> Any:
-        if isinstance(value, str):
-            return int(value) if value.isdigit() else float(value)
-        return [numbers(item) for item in value] if isinstance(value, list) else value
-
-    try:
-        return ResonanceRK(
-            tableaux.Tableau(**{key: numbers(value) for key, value in (tableau or {}).items()}), **limits
-        )
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"The tableau is malformed: {error}") from None
-
-
 def make_device(name: str) -> torch.device:
     try:
         device = torch.device(
             f"cuda:{os.environ['LOCAL_RANK']}" if name == "cuda" and "LOCAL_RANK" in os.environ else name
         )
+        require_double(device)
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"device {name!r} cannot be used: {str(error).splitlines()[0][:160]}") from None
@@ -103,7 +87,7 @@ def _one_thread_each() -> Iterator[ThreadPoolExecutor]:
 class Simulation:
     """The fused kernels treat every sample alike, but torch rounds differently in other batches and thread counts.
 
-    So torch always gets the same groups of `grain` samples, on one thread each, and processes share whole groups.
+    So on the CPU torch gets the same groups of `grain` samples, on one thread each, and processes share whole groups.
     """
 
     def __init__(self, settings: Settings, constants: dict[str, np.ndarray], grid: Grid) -> None:
@@ -112,22 +96,33 @@ class Simulation:
         noise = None if coefficients is None else NOISES[settings.noise](coefficients, settings.kappa)
         terms = [Quintic(settings.quintic)] if settings.quintic else []
         self.equation = SNLS(grid, settings.lam, noise, constants.get("potential"), terms=terms)
-        self.scheme = make_scheme(
-            settings.scheme, settings.tableau, tol=settings.tol, max_iterations=settings.max_iterations
-        )
-        path = BrownianPath(settings.seed, settings.resolution, truncate=settings.truncate)
-        self.path: Any = halvable(path, settings.dt) if settings.estimate_error else path
+        self.scheme, self.path = scheme_of(settings), path_of(settings)
         self.options: dict[str, Any] = {
             "scheme": self.scheme,
             "backend": settings.backend,
             "on_failure": settings.on_failure,
+            "watch": False,  # a call sees only a stretch of the run
         }
         probe = torch.zeros(grid.n, dtype=getattr(torch, settings.dtype), device=self.device)
         self.backend = solve(self.equation, probe, 0.0, settings.dt, path=self.path, **self.options).stats.backend
-        self.in_kernels = self.backend == "fused"
-        self.grain = 1 if self.in_kernels else max(1, (2**13 if probe.is_cpu else 2**19) // grid.n)
+        self.in_groups = self.backend == "torch" and probe.is_cpu
+        self.grain = max(1, 2**13 // grid.n) if self.in_groups else 1
 
-    def energy(self, u: Tensor) -> Tensor:
+    @functools.cached_property
+    def doubled(self) -> SNLS:
+        """The equation on twice the points. A named spectrum goes on to the new modes."""
+        fine = self.equation.refined(2 * self.equation.grid.n)
+        if isinstance(fine.noise, SpectralNoise) and is_named_spectrum(self.settings.spectrum):
+            fine.noise = fine.noise.replaced("phi", named_spectrum(self.settings.spectrum))
+        return fine
+
+    @property
+    def order(self) -> int:
+        equation, noise = self.equation, self.equation.noise if self.settings.kappa else None
+        step = Step(self.scheme, equation.grid, self.settings.dt, noise, equation.terms, wide=False)
+        return step.order(equation.potential is not None)
+
+    def energy(self, u: torch.Tensor) -> torch.Tensor:
         return energy(u, self.equation)
 
     def path_from(self, first_sample: int) -> BrownianPath:
@@ -140,18 +135,19 @@ class Simulation:
         return {name: getattr(record, name).numpy().astype(self.settings.dtype) for name in ("increments", "areas")}
 
     def advance(self, job: Job) -> Outcome:
-        if self.in_kernels:
+        if not self.in_groups:
             return self._advance(job)
         groups = [part_of(job, begin, begin + self.grain) for begin in range(0, len(job.u), self.grain)]
         with _one_thread_each() as pool:
-            return join(list((pool.map if self.device.type == "cpu" else map)(self._advance, groups)))
+            return join(list(pool.map(self._advance, groups)))
 
     def _advance(self, job: Job) -> Outcome:
         failed = np.isnan(job.u[:, 0])
         u = torch.from_numpy(np.where(failed[:, None], 0, job.u)).to(self.device)
         dt, steps = self.settings.dt / job.refinement, job.refinement * job.steps
         options = {**self.options, "path": self.path_from(job.first_sample)}
-        solution = solve(self.equation, u, steps[-1] * dt, dt, t_start=steps[0] * dt, save_at=steps[1:] * dt, **options)
+        equation = self.doubled if job.doubled else self.equation
+        solution = solve(equation, u, steps[-1] * dt, dt, t_start=steps[0] * dt, save_at=steps[1:] * dt, **options)
         report = np.stack([getattr(solution.stats, name).double().numpy() for name in REPORT], 1)
         outcome = Outcome(solution.u.numpy(force=True), report)
         outcome.states[failed], outcome.report[failed, :3] = complex(np.nan, np.nan), 0

@@ -16,6 +16,7 @@ from .resolve import Resolved
 from .simulation import Job, Outcome, Simulation, join, part_of
 
 PATIENCE = datetime.timedelta(minutes=10)  # for a machine that vanishes; a process that dies is noticed at once
+FOR_EVER = datetime.timedelta(days=3650)  # for a rank that waits for work
 
 
 class Team:
@@ -27,6 +28,7 @@ class Team:
     def __enter__(self) -> Self:
         if self.size > 1:
             distributed.init_process_group("gloo", timeout=PATIENCE)
+            self.orders = distributed.new_group(timeout=FOR_EVER)
         return self
 
     def __exit__(self, kind: Any, error: Any, trace: Any) -> None:
@@ -41,9 +43,9 @@ class Team:
             distributed.destroy_process_group()
 
     def _exchange(self, operation: Any, message: Any, rank: int) -> Any:
-        box = [message]
+        box, is_order = [message], (self.rank == 0) == (operation is distributed.send_object_list)
         try:
-            operation(box, rank)
+            operation(box, rank, group=self.orders if is_order else None)
         except RuntimeError as error:
             raise ConnectionError(
                 f"Rank {self.rank} lost rank {rank}. What was saved is kept: use --resume."

@@ -30,7 +30,11 @@ class AveragedResonance(ImplicitScheme):
     interactions, and a rotation of each mode restores them. The noise acts as exact kicks at the two Gauss nodes.
     """
 
-    invertible = True
+    invertible = widens = True
+
+    @property
+    def conserves_mass(self) -> bool:
+        return True
 
     @property
     def moments(self) -> int:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,13 +13,14 @@ from ..model.grid import Grid
 from ..model.noise import Noise
 
 Iterate = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]  # (update, first guess) -> fixed point
+Outside = Literal["none", "mean", "all"]
 
 
 class Terms(NamedTuple):
     """All that a step knows of the equation, apart from its linear flow. Batch axes have size 1 or `batch`."""
 
     strength: Tensor  # lam dt: (batch, 1)
-    w: Tensor  # the Legendre moments of kappa dW + V dt over the step: (batch, moments, n)
+    w: Tensor  # the Legendre moments of kappa dW + V dt, less what `Scheme.outside` takes: (batch, moments, n)
     source: Tensor | None  # the same for additive noise
 
     def part(self, *weights: float) -> tuple[Tensor, Tensor | None]:
@@ -39,6 +40,23 @@ class Scheme(ABC):
     """A one-step method on states (batch, n). Every scheme supports every gradient mode."""
 
     invertible: ClassVar[bool] = False  # whether `unstep` exists; if not, the adjoint replays from checkpoints
+    widens: ClassVar[bool] = False  # whether a complex64 run may hand `maps` and `step` complex128
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """New code may hold float32 weights, so it gets the run's own precision unless it asks for more."""
+        super().__init_subclass__(**options)
+        if {"maps", "step"} & vars(cls).keys() and "widens" not in vars(cls):
+            cls.widens = False
+
+    @property
+    def outside(self) -> Outside:
+        """How much of the potential acts as an exact half kick on either side of `step`, and not in `Terms.w`."""
+        return "none"
+
+    @property
+    def conserves_mass(self) -> bool:
+        """Whether a converged step does, under real multiplicative noise."""
+        return False
 
     @property
     def moments(self) -> int:

@@ -33,3 +33,21 @@ def named_scheme(name: str, **limits: Any) -> Any:
     scheme = _load(module, kind)
     arguments = [_load("tableaux", tableau)] if tableau else []
     return scheme(*arguments, **limits if issubclass(scheme, _load("base", "ImplicitScheme")) else {})
+
+
+def make_scheme(name: str, tableau: dict[str, Any] | None = None, **limits: Any) -> Any:
+    """A named scheme, or that of the arguments of a `Tableau`, whose numbers may still be text."""
+    if name in SCHEMES:
+        return named_scheme(name, **limits)
+
+    def numbers(value: Any) -> Any:
+        if isinstance(value, str):
+            return int(value) if value.isdigit() else float(value)
+        return [numbers(item) for item in value] if isinstance(value, list) else value
+
+    try:
+        return _load("runge_kutta", "ResonanceRK")(
+            _load("tableaux", "Tableau")(**{key: numbers(value) for key, value in (tableau or {}).items()}), **limits
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The tableau is malformed: {error}") from None

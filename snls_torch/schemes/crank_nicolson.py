@@ -23,7 +23,11 @@ class CrankNicolson(ImplicitScheme):
     """
 
     invert_laplacian: bool = True
-    invertible = True
+    invertible = widens = True
+
+    @property
+    def conserves_mass(self) -> bool:
+        return True
 
     def multipliers(self, grid: Grid, dt: float) -> np.ndarray:
         """A and B of the iteration U <- A (u + forcing(U)) + B U."""

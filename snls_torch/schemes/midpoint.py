@@ -8,7 +8,7 @@ from ..equations.maps.resonance import ResonanceMaps
 from ..equations.maps.spectral import apply_multiplier, cayley
 from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid
-from .base import ImplicitScheme, Iterate, Terms
+from .base import ImplicitScheme, Iterate, Outside, Terms
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,7 @@ class ResonanceMidpoint(ImplicitScheme):
     """Symplectic, mass-conserving, of order 2 without noise and strong order 1 with it (Armstrong-Goodall and Bruned).
 
     Solves U = (u + G(U)/2) / (1 + i w/2), then u+ = E (2U - u). The noise is linear, so it needs no iteration.
+    It acts at the start of the step, where a potential would have order 1, so that is split off.
 
     Args:
         padding: False evaluates the cubic term on the n-point grid, which for even n spoils the conservation of
@@ -23,7 +24,15 @@ class ResonanceMidpoint(ImplicitScheme):
     """
 
     padding: bool = True
-    invertible = True
+    invertible = widens = True
+
+    @property
+    def outside(self) -> Outside:
+        return "all"
+
+    @property
+    def conserves_mass(self) -> bool:
+        return self.padding
 
     def maps(self, grid: Grid, dt: float, like: Tensor) -> ResonanceMaps:
         return ResonanceMaps(grid, dt, like, self.padding)

@@ -13,7 +13,7 @@ from ..equations.maps.spectral import combine, constant, flow_multiplier
 from ..model.fourier import to_grid, to_modes
 from ..model.grid import Grid, wavenumbers
 from ..model.noise import Noise
-from .base import ImplicitScheme, Iterate, Terms
+from .base import ImplicitScheme, Iterate, Outside, Terms
 from .tableaux import Tableau
 
 
@@ -31,6 +31,7 @@ class ResonanceRK(ImplicitScheme):
     """The scheme of a `Tableau`. Each map takes O(n log n) work. Other arguments are those of `ImplicitScheme`."""
 
     tableau: Tableau = None  # type: ignore[assignment]
+    widens = True
 
     def __init__(self, tableau: Tableau, tol: float | None = None, **options: Any) -> None:
         if not isinstance(tableau, Tableau):
@@ -49,6 +50,14 @@ class ResonanceRK(ImplicitScheme):
     @property
     def potential_moments(self) -> int:
         return self._noise_weights[1]
+
+    @property
+    def outside(self) -> Outside:
+        return "mean" if self.tableau.integrates_potentials else "all"
+
+    @property
+    def conserves_mass(self) -> bool:
+        return self.tableau.is_symplectic
 
     def order(self, noisy: bool) -> int:
         return 1 if noisy else self.tableau.order

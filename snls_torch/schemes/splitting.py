@@ -23,7 +23,7 @@ class Splitting(Scheme):
 
     nodes: ClassVar[tuple[float, ...]]
     kicks: ClassVar[tuple[tuple[float, ...], ...]]
-    invertible = True
+    invertible = widens = True
 
     @property
     def moments(self) -> int:

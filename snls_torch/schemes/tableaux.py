@@ -77,7 +77,7 @@ class Tableau:
             raise ValueError(f"Tableau: c must lie in (0, 1], not {limits.tolist()}. The midpoint rule has c = 1.")
         self.integrals = tuple(Integral(q, limit) for q, limit in zip(weights, limits.tolist(), strict=True))
 
-    @property
+    @functools.cached_property
     def is_symplectic(self) -> bool:
         """Whether bi_A bj_B - bi_A aj_AB - bj_B ai_BA = 0, which also conserves mass."""
         pairs = itertools.product([(self.a, self.b), (self.a_noise, self.b_noise)], repeat=2)
@@ -101,6 +101,17 @@ class Tableau:
         shortfall = np.append(self.b_noise, -1)
         square = self.b_noise @ (self.a_noise * self._gram[:-1, :-1]).sum(1)
         return self.is_consistent and bool(max(shortfall @ self._gram @ shortfall, abs(square - 0.5)) < ROUND_OFF)
+
+    @functools.cached_property
+    def integrates_potentials(self) -> bool:
+        """Whether the noise maps take a potential beyond order 2, and to the order of the tableau.
+
+        They do if they have the drift's coefficients, and the nodes are those of a quadrature rule of that order.
+        """
+        weights = np.array([overlap(polynomial, Polynomial([1.0]), 1.0) for polynomial in lagrange(self.nodes)])
+        errors = [weights @ np.array(self.nodes) ** m - 1 / (m + 1) for m in range(max(self.order, 3))]
+        alike = np.array_equal(self.a, self.a_noise) and np.array_equal(self.b, self.b_noise)
+        return bool(alike and np.abs(errors).max() < ROUND_OFF)
 
     def __repr__(self) -> str:
         return f"Tableau(stages={len(self.b)}, nodes={self.nodes})"

@@ -1,5 +1,6 @@
 """From a `Step` to its kernel, with the checks that other people's code needs."""
 
+import contextlib
 import copy
 import functools
 from typing import Any
@@ -24,6 +25,11 @@ def _fingerprint(graph: StepRecorder) -> tuple[Any, ...]:
     return graph.structure(), tuple(hash(table.tobytes()) for table in graph.tables)
 
 
+def _on_cpu() -> contextlib.AbstractContextManager[Any]:
+    """A kernel's tables are made on the CPU, whatever torch's default device is."""
+    return contextlib.nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
 class Builder:
     """Records at once, or raises `Untraceable`. It compiles when the kernel is first asked for."""
 
@@ -34,8 +40,9 @@ class Builder:
         self._made: list[Any] = [self._record(step, 1)] if trusted else self._checked(step)
 
     def _record(self, step: Step, batch: int, maps: Any = None) -> tuple[StepRecorder, Roots]:
-        recorder = StepRecorder(step, self.recipe, self.shape, batch, maps)
-        return recorder, getattr(recorder, self.variant[0])(*self.variant[1:])
+        with _on_cpu():
+            recorder = StepRecorder(step, self.recipe, self.shape, batch, maps)
+            return recorder, getattr(recorder, self.variant[0])(*self.variant[1:])
 
     def _checked(self, step: Step) -> list[Any]:
         """A kernel repeats one recording for every step and sample, which only a pure function of a sample allows.
@@ -48,7 +55,7 @@ class Builder:
                 step = step._replace(scheme=copy.deepcopy(step.scheme))
                 first, _ = recording = self._record(step, 2)
                 fingerprint = _fingerprint(first)
-                if known := _known(self.machine, type(step.scheme), self.variant, fingerprint):
+                if known := _known(self.machine, type(step.scheme), self.variant, self.recipe.dtype, fingerprint):
                     return known
                 state = repr((vars(step.scheme), first.maps))
                 second, _ = self._record(step, 3, first.maps)
@@ -64,7 +71,9 @@ class Builder:
     @property
     def kernel(self) -> Kernel:
         if not isinstance(self._made[0], Kernel):
-            with building:
+            with building, _on_cpu():
                 if not isinstance(recording := self._made[0], Kernel):
-                    self._made[0] = Kernel(self.machine, recording[0], self.shape, self.variant, recording[1])
+                    self._made[0] = Kernel(
+                        self.machine, recording[0], self.shape, self.variant, recording[1], recording[0].step.wide
+                    )
         return self._made[0]

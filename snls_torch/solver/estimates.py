@@ -1,4 +1,4 @@
-"""Step and sampling errors, from two runs on one path."""
+"""Errors in time, in space and of sampling, from runs on one path."""
 
 import dataclasses
 import math
@@ -7,8 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.checks import whole_steps
+from ..equations.snls import SNLS
+from ..model.fourier import interpolated, pad
 from ..model.paths import BrownianPath, RecordedPath
+from ..model.times import whole_steps
 
 
 class ErrorEstimate(NamedTuple):
@@ -18,6 +20,25 @@ class ErrorEstimate(NamedTuple):
     step_error: Tensor  # of the mean, by Richardson's rule
     sampling_error: Tensor  # the standard error of the mean; NaN for a single sample
     strong_error: Tensor  # (times,): the root mean square error of the observable, over samples and components
+
+
+class SpaceError(NamedTuple):
+    """How far a run lies from the same one on twice the points."""
+
+    space_error: Tensor  # of the mean; it has the shape of one sample's observable
+    strong_error: Tensor  # (times,): the root mean square, over samples and components
+
+
+def doubled(
+    equation: SNLS, u: Tensor, path: BrownianPath | RecordedPath
+) -> tuple[SNLS, Tensor, BrownianPath | RecordedPath]:
+    """The problem on twice the points. The new modes start at zero, and get no noise from a record that lacks them."""
+    fine = equation.refined(size := 2 * equation.grid.n)
+    if isinstance(path, RecordedPath) and fine.noise is not None:
+        count, two_sided, _ = fine.noise.channels(fine.grid)
+        extra = max(0, count - path.increments.shape[-1])
+        path = path.mapped(lambda z: pad(z, count) if two_sided else torch.nn.functional.pad(z, (0, extra)))
+    return fine, interpolated(u, size), path
 
 
 def halvable(path: BrownianPath | RecordedPath, dt: float) -> BrownianPath | RecordedPath:
@@ -37,5 +58,13 @@ def richardson(coarse: Tensor, fine: Tensor, order: int) -> ErrorEstimate:
     """From an observable (samples, times, ...) of a run, and of the same run at half the step."""
     error, count = (coarse - fine) / (1 - 2.0**-order), len(coarse)
     spread = coarse.std(0) if count > 1 else torch.full_like(coarse[0].abs(), math.nan)
-    strong = error.abs().square().transpose(0, 1).flatten(1).mean(1).sqrt()
-    return ErrorEstimate(coarse.mean(0), error.mean(0).abs(), spread / math.sqrt(count), strong)
+    return ErrorEstimate(coarse.mean(0), error.mean(0).abs(), spread / math.sqrt(count), _strong(error))
+
+
+def space_error(coarse: Tensor, fine: Tensor) -> SpaceError:
+    """No order is assumed: on rough data the finer run errs too, and the true error is somewhat larger."""
+    return SpaceError((coarse - fine).mean(0).abs(), _strong(coarse - fine))
+
+
+def _strong(error: Tensor) -> Tensor:
+    return error.abs().square().transpose(0, 1).flatten(1).mean(1).sqrt()

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..model.checks import has_values
+from ..model.messages import warn
 from . import report as reports
 from .adjoint import Evolve, LegCall
 from .engine import Engine
@@ -19,6 +19,7 @@ from .schedule import Schedule
 from .solution import Solution, Stats, raise_on_failure
 from .step import Inputs
 from .torch_engine import TorchEngine
+from .watch import Watch, interval
 
 _explained: set[str] = set()
 
@@ -29,25 +30,28 @@ class Options(NamedTuple):
     on_failure: str
 
 
-def integrate(problem: Problem, schedule: Schedule, options: Options) -> Solution:
+def integrate(problem: Problem, schedule: Schedule, options: Options, watch: Watch | None = None) -> Solution:
     u, shape = problem.u0, (*problem.batch_shape, problem.grid.n)
     saved, report, mode, engine, step = _Saved(schedule), None, None, None, 0
-    stopped = schedule.observe(0, u, shape)
+    looks, stopped = _Looks(problem, schedule, watch), schedule.observe(0, u, shape)
     for leg in [Leg(0, (0,))] if stopped or not schedule.steps else schedule.legs(problem.longest_leg):
         step = leg.start + leg.marks[-1]
         inputs = problem.inputs(u, leg.start, step) if step else problem.steady
         gradient = _gradient_mode(u, inputs, options)
         if engine is None or gradient == "unrolled":
             engine = _engine(problem, options, unrolled=gradient == "unrolled")
-        states, latest = _advance(engine, leg, u, inputs, schedule, gradient)
+        leg = looks.marked(leg) if gradient in (None, "unrolled") else schedule.with_checkpoints(leg, gradient)
+        states, latest = _advance(engine, leg, u, inputs, gradient)
         if reports.any_failed(latest):
             if options.on_failure == "raise":
                 raise_on_failure(problem, latest, leg.start, u)
             _flag(states, latest, leg)
         report, mode = latest if report is None else reports.merged(report, latest), gradient or mode
-        saved.add(leg, states)
+        saved.add(leg, states, copy=gradient is not None)
         u = states.select(1, -1)
-        if stopped or (step and (stopped := schedule.observe(step, u, shape))):
+        stopped = stopped or bool(step and schedule.observe(step, u, shape))
+        looks.take(leg, states, last=stopped or step == schedule.steps)
+        if stopped:
             break
     assert engine is not None
     assert report is not None
@@ -59,18 +63,15 @@ def integrate(problem: Problem, schedule: Schedule, options: Options) -> Solutio
     return Solution(torch.from_numpy(np.array(times, dtype=float)), states, u.clone(), schedule.time(step), stats)
 
 
-def _advance(
-    engine: Engine, leg: Leg, u: Tensor, inputs: Inputs, schedule: Schedule, gradient: str | None
-) -> tuple[Tensor, np.ndarray]:
+def _advance(engine: Engine, leg: Leg, u: Tensor, inputs: Inputs, gradient: str | None) -> tuple[Tensor, np.ndarray]:
     """The states (batch, marks, n) of a leg, and its report."""
     if leg.marks[-1] == 0 or engine.problem.batch == 0:
         return u.unsqueeze(1).repeat(1, len(leg.marks), 1), reports.blank(engine.problem.batch)
     if gradient is None or gradient == "unrolled":
         return engine.advance(leg, u, inputs)
-    call = LegCall(engine, schedule.with_checkpoints(leg, gradient))
+    call = LegCall(engine, leg)
     (states,) = Evolve.apply(call, u, *inputs)  # `engine.advance`, with the adjoint as its backward pass
-    # Indexing also copies, so that the result may be changed in place without spoiling the checkpoints.
-    return states[:, np.searchsorted(call.leg.marks, leg.marks).tolist()], call.report
+    return states, call.report
 
 
 def _gradient_mode(u: Tensor, inputs: Inputs, options: Options) -> str | None:
@@ -103,7 +104,7 @@ def _engine(problem: Problem, options: Options, unrolled: bool) -> Engine:
         raise ValueError(f'The fused back end cannot run this: {obstacle}. Use backend="auto" or "torch".')
     if surprising and obstacle not in _explained:
         _explained.add(obstacle)
-        warnings.warn(f'Solving on the slower torch back end: {obstacle}. backend="torch" hides this.', stacklevel=5)
+        warn(f'Solving on the slower torch back end: {obstacle}. backend="torch" hides this.')
     return TorchEngine(problem, raises, unrolled)
 
 
@@ -122,15 +123,41 @@ def _flag(states: Tensor, report: np.ndarray, leg: Leg) -> None:
     report[:, reports.FAILED_STEP] += leg.start
 
 
+class _Looks:
+    """Shows a watch some of the states at the legs' marks."""
+
+    def __init__(self, problem: Problem, schedule: Schedule, watch: Watch | None) -> None:
+        self.equation, self.schedule, self.watch, self.latest = problem.equation, schedule, watch, 0
+        self.interval = interval(problem.scheme, schedule.steps, problem.batch * problem.grid.n)
+
+    def marked(self, leg: Leg) -> Leg:
+        if self.watch is None or self.watch.warned:
+            return leg
+        return leg.with_marks(range(-leg.start % self.interval or self.interval, leg.marks[-1], self.interval))
+
+    def take(self, leg: Leg, states: Tensor, last: bool) -> None:
+        if self.watch is None or self.watch.warned:
+            return
+        due = {}
+        for index, mark in enumerate(leg.marks):
+            step = leg.start + mark
+            if step >= self.latest + self.interval or (last and mark == leg.marks[-1] and step > self.latest):
+                due[index], self.latest = self.schedule.time(step), step
+        if due:
+            self.watch.look(self.equation, states, due)
+
+
 class _Saved:
     """The states that the schedule saves, collected from those at the legs' marks."""
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.pieces, self.steps = schedule, list[Tensor](), list[int]()
 
-    def add(self, leg: Leg, states: Tensor) -> None:
+    def add(self, leg: Leg, states: Tensor, copy: bool) -> None:
+        """A `copy` may be changed in place without spoiling the checkpoints."""
         if wanted := [0] * (leg.start == 0) + self.schedule.saves_within(leg.start, leg.start + leg.marks[-1]):
-            self.pieces.append(_columns(states, [leg.start + mark for mark in leg.marks], wanted))
+            piece = _columns(states, [leg.start + mark for mark in leg.marks], wanted)
+            self.pieces.append(piece.clone() if copy and piece is states else piece)
             self.steps += wanted
 
     def until(self, last: int, u: Tensor) -> tuple[list[float], Tensor]:

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, distributed, nn
 
 from ..equations.snls import SNLS
-from ..model.checks import as_state, positive_number
+from ..model.checks import as_state, finite_number, positive_number
 from ..model.paths import BrownianPath, RecordedPath
+from ..model.times import count_steps
 from ..schemes.base import Scheme
-from .schedule import count_steps
 from .solve import check_options, solve
 
 REMEMBERED_CALLS = 2**14
@@ -26,6 +26,8 @@ class SNLSLayer(nn.Module):
     ranks must use the same batch size.
     """
 
+    watch = True  # that of `solve`. It is turned off by the first `ResolutionWarning`.
+
     def __init__(
         self,
         equation: SNLS,
@@ -39,7 +41,7 @@ class SNLSLayer(nn.Module):
     ) -> None:
         super().__init__()
         check_options(scheme, None, {"backend": backend, "gradient": gradient})
-        count_steps(0.0, t_end, positive_number(dt, "dt"))
+        count_steps(0.0, finite_number(t_end, "t_end"), positive_number(dt, "dt"))
         self.equation, self.t_end, self.dt, self.scheme = equation, t_end, dt, scheme
         self.seed, self.position, self.backend, self.gradient = BrownianPath(seed).seed, 0, backend, gradient
         self._calls: collections.OrderedDict[int, list[BrownianPath]] = collections.OrderedDict()
@@ -49,10 +51,18 @@ class SNLSLayer(nn.Module):
         return run(u0, path)
 
     def _forward(self, u0: Any, path: BrownianPath | RecordedPath | None) -> Tensor:
+        if getattr(self, "_is_replica", False) and self.equation.noise is not None:
+            raise RuntimeError(
+                "DataParallel would give each replica of an SNLSLayer the same noise. "
+                "Use DistributedDataParallel, which gives each rank its own."
+            )
         if path is None and self.equation.noise is not None:
             path = self._next_path(as_state(u0, self.equation.grid.n, "u0"))
-        options: dict[str, Any] = {"backend": self.backend, "gradient": self.gradient}
-        return solve(self.equation, u0, self.t_end, self.dt, self.scheme, path, **options).final
+        options: dict[str, Any] = {"backend": self.backend, "gradient": self.gradient, "watch": self.watch}
+        solution = solve(self.equation, u0, self.t_end, self.dt, self.scheme, path, **options)
+        if solution._watch is not None and solution._watch.warned:
+            self.watch = False
+        return solution.final
 
     def _next_path(self, u0: Tensor) -> BrownianPath:
         # Activation checkpointing runs a call again during the backward pass, with the global generator put back.

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..equations.maps.spectral import combine, constant
 from ..equations.snls import SNLS
-from ..model.checks import batch_shape, coefficient
+from ..model.checks import batch_shape, coefficient, unchecked
 from ..model.legendre import basis, gauss_rule
 from ..model.paths import BrownianPath, RecordedPath
+from ..model.precision import require_double
 from ..schemes.base import Scheme, iteration_limits
 from .step import Inputs, Step
 
@@ -24,6 +25,9 @@ class Leg(NamedTuple):
 
     start: int  # the number of steps before it
     marks: tuple[int, ...]  # the steps, counted from its start, after which states are kept: 0, ..., its length
+
+    def with_marks(self, more: range) -> "Leg":
+        return Leg(self.start, tuple(sorted({*self.marks, *more}))) if more else self
 
 
 class Problem:
@@ -41,38 +45,55 @@ class Problem:
     ) -> None:
         self.equation, self.grid, self.noise, self.scheme = equation, equation.grid, equation.noise, scheme
         self.path, self.t_start, self.dt, self.dtype, self.device = path, t_start, dt, u0.dtype, u0.device
+        require_double(u0.device)
         self.tol, self.limit = iteration_limits(scheme, u0.dtype)
         scheme.check(self.noise)
-        self.step = Step(scheme, self.grid, dt, self.noise, equation.terms)
-        lam, amplitude, potential = coefficient(equation.lam, "lam", u0), None, None
+        self.step = Step(
+            scheme, self.grid, dt, self.noise, equation.terms, scheme.widens and u0.dtype == torch.complex64
+        )
+        self.time_dependent, self.steps, self._blocks = equation.time_dependent, steps, dict[int, Tensor]()
+        if self.time_dependent:
+            per_step = equation.potential_values(u0, t_start + dt / 2).numel() * scheme.moments
+            self._block_steps = max(1, min(POTENTIAL_STEPS, LEG_ELEMENTS // max(1, per_step)))
+        lam, amplitude, potential = coefficients = self._coefficients(u0)
         shapes: dict[str, tuple[int, ...]] = {"u0": u0.shape[:-1], "lam": lam.shape}
         self.first_step, self.ratio, self.recorded = 0, 1, None
         self.channels: Any = None
         self.path_tables: dict[range, Tensor] = {}
         if self.noise is not None:
-            amplitude, self.channels = self.noise.amplitude(self.grid, u0), self.noise.channels(self.grid)
+            self.channels = self.noise.channels_of(amplitude, self.grid)
             shapes["the noise"] = amplitude.shape[: -self.noise.amplitude_axes]
             self.first_step, self.ratio = path.place(t_start, dt)
             if isinstance(path, RecordedPath):
                 path.check(t_start, dt, steps, scheme.moments, self.channels, type(scheme).__name__)
                 self.recorded, shapes["the recorded path"] = path, path.batch_shape
-        self.time_dependent, self.steps, self._blocks = equation.time_dependent, steps, dict[int, Tensor]()
-        if self.time_dependent:
-            per_step = equation.potential_values(u0, t_start + dt / 2).numel() * scheme.moments
-            self._block_steps = max(1, min(POTENTIAL_STEPS, LEG_ELEMENTS // max(1, per_step)))
-        if equation.potential is not None:
-            potential = self._potential(u0, 0, 1)
+        if potential is not None:
             shapes["the potential"] = potential.shape[:-3]
         self.batch_shape = tuple(batch_shape(shapes))
         self.batch = math.prod(self.batch_shape)
         u0 = self._flat(u0, 1)
         self.u0 = u0 if u0.shape[0] == self.batch else u0.expand(self.batch, -1)
-        self.steady = Inputs(
+        self.steady = self._flat_inputs(*coefficients)
+
+    def _coefficients(self, like: Tensor) -> tuple[Tensor, Any, Tensor | None]:
+        return (
+            coefficient(self.equation.lam, "lam", like),
+            None if self.noise is None else self.noise.amplitude(self.grid, like),
+            None if self.equation.potential is None else self._potential(like, 0, 1),
+        )
+
+    def _flat_inputs(self, lam: Tensor, amplitude: Any, potential: Tensor | None) -> Inputs:
+        return Inputs(
             self._flat(lam, 0),
-            None if amplitude is None or self.noise is None else self._flat(amplitude, self.noise.amplitude_axes),
+            None if self.noise is None else self._flat(amplitude, self.noise.amplitude_axes),
             None if potential is None else self._flat(potential, 3),
             None,
         )
+
+    def read_again(self, like: Tensor) -> Inputs:
+        """`steady` from the coefficients as they are now. They are not checked, so nothing waits for the device."""
+        with unchecked():
+            return self._flat_inputs(*self._coefficients(like))
 
     def _flat(self, tensor: Tensor, own_axes: int) -> Tensor:
         if tensor.ndim == own_axes:

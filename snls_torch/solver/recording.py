@@ -42,16 +42,17 @@ class StepRecorder(Recorder):
     """Arrays are named after the fields of `Inputs`, or as `FusedEngine` names them."""
 
     def __init__(self, step: Step, recipe: Recipe, shape: Geometry, batch: int, maps: Any = None) -> None:
-        super().__init__(recipe.dtype.itemsize * 4, shape, batch, recipe.tol, recipe.limit)
+        self.stored_bits = recipe.dtype.itemsize * 4
+        super().__init__(64 if step.wide else self.stored_bits, shape, batch, recipe.tol, recipe.limit)
         self.step, self.recipe, self.arrays = step, recipe, dict[str, Array]()
         with self, powers_of_two():
             number(step.dt, literals=[0])  # whatever its value, it is an argument
             self.maps = step.maps(torch.empty(0, dtype=recipe.dtype)) if maps is None else maps
-            self.terms = step.terms(self._inputs(), self._drawn() if recipe.drawn else None)
+            self.forcing = step.forcing(self._inputs(), self._drawn() if recipe.drawn else None)
             self.where = natural(step.grid.n)
 
     def _array(self, name: str, pitch: int, parts: int = 1) -> Array:
-        return self.arrays.setdefault(name, Array(name, pitch, parts, self.bits))
+        return self.arrays.setdefault(name, Array(name, pitch, parts, self.stored_bits))
 
     def _inputs(self) -> Inputs:
         n, moments, shape, channels = (
@@ -85,10 +86,11 @@ class StepRecorder(Recorder):
         total = self.uniforms(merged, weights, moments, count, (count + 1) // 2 if two_sided else count)
         numbers = [torch.tensor(x, dtype=torch.float64) for x in (ratio**0.5, bound, (self.step.dt / 2) ** 0.5)]
         is_real = None if two_sided else torch.arange(count) == 0
-        return scaled_moments(total.real, total.imag, is_real, *numbers).to(self.recipe.dtype).unsqueeze(1)
+        return scaled_moments(total.real, total.imag, is_real, *numbers).to(total.dtype).unsqueeze(1)
 
     def _load(self, name: str) -> Complex:
-        return read(self._array(name, self.step.grid.n, 2), 0, self.step.grid.n, self.where.size)
+        z = read(self._array(name, self.step.grid.n, 2), 0, self.step.grid.n, self.where.size)
+        return z.map(lambda x: x.to(self.bits))
 
     def _save(self, name: str, z: Complex) -> Value:
         return write(z, self._array(name, self.step.grid.n, 2), 0, self.step.grid.n, self.where.size)
@@ -96,7 +98,7 @@ class StepRecorder(Recorder):
     def _apply(self, method: Callable[..., Any], z: Complex, iterate: Callable[..., Any]) -> Complex:
         u = self.batched([self.row(z, self.step.grid.n)], True)
         with powers_of_two():
-            return self.one_sample(method(u, self.terms, self.maps, iterate), u)[0]
+            return self.one_sample(method(u, self.forcing, self.maps, iterate), u)[0]
 
     def _report(self, u: Complex, gaps: Sequence[Value] = ()) -> list[Node]:
         """Enter the step in the sample's report, and say whether it has failed."""

@@ -10,13 +10,15 @@ from ..equations.maps.spectral import apply_multiplier
 from ..equations.snls import SNLS
 from ..model.checks import as_state, batch_shape, coefficient, host_any, positive_number, require_finite
 from ..model.fourier import abs2, to_grid, to_modes
+from ..schemes.midpoint import ResonanceMidpoint
+from .step import Step
 
 
 def recover_noise(u: Any, u_next: Any, equation: SNLS, dt: float, t: float = 0.0) -> Tensor:
     """The field w = kappa (W(t + dt) - W(t)) with which one `ResonanceMidpoint` step takes `u` to `u_next`.
 
-    With U = (u + conj(E) u_next)/2, it is w = (2 (u - U) + G(U)) / (iU), less the potential's share. The result is
-    complex if the equation's noise is `ComplexNoise`; for `AdditiveNoise` it is the added field.
+    Inside the potential's half kicks, it is w = (2 (u - U) + G(U)) / (iU) with U = (u + conj(E) u_next)/2. The result
+    is complex if the equation's noise is `ComplexNoise`; for `AdditiveNoise` it is the added field.
 
     Raises:
         ValueError: where U vanishes, because multiplicative noise leaves no trace there.
@@ -27,13 +29,13 @@ def recover_noise(u: Any, u_next: Any, equation: SNLS, dt: float, t: float = 0.0
     require_finite(u_next, "u_next")
     lam = coefficient(equation.lam, "lam", u)
     batch_shape({"u": u.shape[:-1], "u_next": u_next.shape[:-1], "lam": lam.shape})
-    for term in equation.terms:
-        u, u_next = term.flow(u, dt, 0.5), term.flow(u_next, dt, -0.5)
+    step, outside = Step(ResonanceMidpoint(), grid, dt, noise, equation.terms, wide=False), None
+    if equation.potential is not None:
+        outside = dt * equation.potential_values(u, t + dt / 2 if equation.time_dependent else None)
+    u, u_next = step.half(u, outside, 0.5), step.half(u_next, outside, -0.5)
     maps = ResonanceMaps(grid, dt, u)
     stage = (u + apply_multiplier(maps.flow.conj(), u_next)) / 2
     forcing = -2j * (u - stage) - dt * lam[..., None] * to_grid(maps.midpoint(to_modes(stage)))
-    if equation.potential is not None:
-        forcing = forcing - dt * equation.potential_values(u, t + dt / 2 if equation.time_dependent else None) * stage
     if noise is None or not noise.additive:
         power = abs2(stage)
         vanishing = power <= (100 * torch.finfo(power.dtype).eps) ** 2 * power.amax(-1, keepdim=True)

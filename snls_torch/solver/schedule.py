@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.checks import as_real, finite_number, positive_number, whole_number, whole_steps
+from ..model.checks import as_real, finite_number, positive_number, whole_number
+from ..model.times import count_steps as count_steps
+from ..model.times import fitted, is_single, whole_steps
 from .problem import Leg
 
 
@@ -30,24 +32,10 @@ class Observer:
         whole_number(self.every, "every", least=1)
 
 
-def count_steps(t_start: float, t_end: float, dt: float) -> int:
-    if t_end < t_start:
-        raise ValueError(f"t_end = {t_end:g} is before t_start = {t_start:g}.")
-    steps = whole_steps(t_start, t_end, dt)
-    if steps is None or (steps == 0 and t_end > t_start):
-        count = math.ceil((t_end - t_start) / dt)
-        raise ValueError(
-            f"t_end = {t_end:.15g} is not a whole number of steps dt = {dt:.15g} from t = {t_start:g}. "
-            f"Use dt = {(t_end - t_start) / count:.15g} or t_end = {t_start + count * dt:.15g}."
-        )
-    return steps
-
-
 class Schedule:
     def __init__(self, t_start: Any, t_end: Any, dt: Any, save_at: Any, observers: Sequence[Observer]) -> None:
-        self.t_start, self.t_end = finite_number(t_start, "t_start"), finite_number(t_end, "t_end")
-        self.dt, self.observers = positive_number(dt, "dt"), observers
-        self.steps = count_steps(self.t_start, self.t_end, self.dt)
+        times = finite_number(t_start, "t_start"), finite_number(t_end, "t_end"), positive_number(dt, "dt")
+        (self.t_start, self.t_end, self.dt, self.steps), self.observers = fitted(*times), observers
         if observers and not all(isinstance(observer, Observer) for observer in observers):
             raise TypeError("observers must be a list of Observer(callback, every).")
         self.ends_only = save_at is None
@@ -57,7 +45,7 @@ class Schedule:
             if asked.ndim != 1:
                 raise ValueError(f"save_at must be a list of times, not of shape {tuple(asked.shape)}.")
             self.saves = [self._step_at(t, torch.finfo(asked.dtype).eps) for t in asked.tolist()]
-            exact = asked.dtype == torch.float64
+            exact = asked.dtype == torch.float64 and not any(map(is_single, asked.tolist()))
             self.times = asked.tolist() if exact else [self.time(step) for step in self.saves]
         self._sorted_saves = sorted({*self.saves})
 
@@ -79,7 +67,7 @@ class Schedule:
     def with_checkpoints(self, leg: Leg, gradient: str) -> Leg:
         """Add the marks that the adjoint needs. To reverse, a run keeps at most 64 however long it is."""
         interval = 1 if gradient == "stored" else max(128, math.ceil(self.steps / 64))
-        return Leg(leg.start, tuple(sorted({*leg.marks, *range(0, leg.marks[-1], interval)})))
+        return leg.with_marks(range(0, leg.marks[-1], interval))
 
     def reached(self, last: int) -> tuple[list[int], list[float]]:
         """The saved steps and their times, in the order asked for, of a run that ended at step `last`."""

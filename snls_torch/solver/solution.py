@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from ..model.checks import plain
+from ..model.paths import BrownianPath, RecordedPath
+from ..schemes.base import Scheme
 from . import report as reports
-from .estimates import ErrorEstimate, richardson
+from .estimates import ErrorEstimate, SpaceError, richardson, space_error
 from .problem import Problem
+from .watch import Watch
 
 
 class ConvergenceError(RuntimeError):
@@ -64,7 +67,7 @@ class Stats:
     _report: np.ndarray = field(repr=False)  # (*batch, columns)
 
     def _column(self, index: int) -> Tensor:
-        return torch.tensor(self._report[..., index])
+        return torch.tensor(self._report[..., index], device="cpu")
 
     @property
     def iterations(self) -> Tensor:
@@ -94,7 +97,7 @@ class Stats:
 
 @dataclass(frozen=True)
 class Solution:
-    """The result of `solve`."""
+    """The result of `solve`. To go on from it, pass it to `solve` as `u0`."""
 
     t: Tensor  # (times,), float64, on the CPU
     u: Tensor  # (*batch, times, n)
@@ -103,6 +106,10 @@ class Solution:
     stats: Stats
     half_step: "Solution | None" = None  # with `estimate_error=True`, the same run at half the step
     order: int = 1  # the order that the error estimates assume
+    double_grid: "Solution | None" = None  # with `estimate_error="space"`, the same run on twice the points
+    scheme: Scheme | None = None
+    path: BrownianPath | RecordedPath | None = None  # to go on with: from `t_final`, its noise is new at any step
+    _watch: Watch | None = field(default=None, repr=False, compare=False)
 
     def error(self, observable: Any = None) -> ErrorEstimate:
         """The ensemble mean of `observable(u)` at the saved times, with its step error and its sampling error.
@@ -111,11 +118,20 @@ class Solution:
         """
         if self.half_step is None:
             raise ValueError("This solution has no run at half the step: call solve with estimate_error=True.")
+        return richardson(*self._observed(observable, self.half_step.u), self.order)
+
+    def space_error(self, observable: Any = None) -> SpaceError:
+        """The error that the grid makes in `observable(u)`, which is given the finer run at this grid's points."""
+        if self.double_grid is None:
+            raise ValueError('This solution has no run on a finer grid: call solve with estimate_error="space".')
+        return space_error(*self._observed(observable, self.double_grid.u[..., ::2]))
+
+    def _observed(self, observable: Any, other: Tensor) -> tuple[Tensor, Tensor]:
+        """Of this run and of the other, (samples, times, ...)."""
         batch = self.u.shape[:-2]
-        coarse, fine = (run.u if observable is None else observable(run.u) for run in (self, self.half_step))
+        coarse, fine = (u if observable is None else observable(u) for u in (self.u, other))
         if coarse.shape[: len(batch) + 1] != self.u.shape[:-1]:
             raise ValueError(
                 f"The observable must keep the axes {tuple(self.u.shape[:-1])}, not {tuple(coarse.shape)}."
             )
-        coarse, fine = (values.reshape(-1, *values.shape[len(batch) :]) for values in (coarse, fine))
-        return richardson(coarse, fine, self.order)
+        return coarse.reshape(-1, *coarse.shape[len(batch) :]), fine.reshape(-1, *fine.shape[len(batch) :])

@@ -2,20 +2,24 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import torch
 
 from ..equations.snls import SNLS
 from ..model.checks import as_state, own_precision, require_finite
+from ..model.messages import NoiseReuseWarning, warn
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import Scheme
 from ..schemes.midpoint import ResonanceMidpoint
-from .estimates import halvable
+from .estimates import doubled, halvable
 from .integration import Options, integrate
+from .lineage import Draws, History, recent, sketch
 from .problem import Problem
 from .schedule import Observer, Schedule
 from .solution import Solution
+from .watch import Watch, can_watch
 
 CHOICES = {
     "backend": ("auto", "torch", "fused"),
@@ -32,37 +36,51 @@ def solve(
     dt: float,
     scheme: Scheme | None = None,
     path: BrownianPath | RecordedPath | None = None,
-    t_start: float = 0.0,
+    t_start: float | None = None,
     save_at: Any = None,
     backend: str = "auto",
     gradient: str = "reversible",
     *,
     observers: Sequence[Observer] = (),
     on_failure: str = "raise",
-    estimate_error: bool = False,
+    estimate_error: bool | Literal["space"] = False,
+    watch: bool = True,
 ) -> Solution:
     """Advance `u0` from `t_start` to `t_end`, which must be a whole number of steps `dt` apart.
 
     Args:
         u0: values on the grid, (*batch, n). Its precision and device are those of the run. Its batch axes
-            broadcast with those of the equation's coefficients and of a recorded path.
+            broadcast with those of the equation's coefficients and of a recorded path. Or a `Solution` to go on
+            from, with new noise: its `t_final`, `scheme` and `path` are then the defaults.
         scheme: default `ResonanceMidpoint()`.
         path: default `BrownianPath(seed=0)`.
+        t_start: default 0.
         save_at: times on steps, in any order. Default: the start and the end.
         backend: "auto" is "fused" wherever that applies, and "torch" elsewhere.
         gradient: "reversible" rebuilds the states backwards, "stored" keeps them, "unrolled" is plain autograd.
         on_failure: "flag" turns a failed sample to NaN, marks it in `stats.failed` and lets the others go on.
         estimate_error: also run at `dt / 2` on the same path, for `Solution.error`. A `BrownianPath` with no
-            resolution is given the resolution `dt / 2`.
+            resolution is given the resolution `dt / 2`. "space" adds a run on 2n points, for `Solution.space_error`.
+        watch: False skips the checks behind `ResolutionWarning` and `NoiseReuseWarning`.
 
     Raises:
         ValueError: before the first step, for input that is not finite or does not fit together.
         ConvergenceError: if a step fails.
     """
+    earlier = u0 if isinstance(u0, Solution) else None
+    if earlier is not None:
+        u0, scheme, path = earlier.final, scheme or earlier.scheme, path or earlier.path
+    timing = (
+        (0.0 if earlier is None else earlier.t_final) if t_start is None else t_start,
+        t_end,
+        dt,
+        save_at,
+        observers,
+    )
     options = Options(backend, gradient, on_failure)
     # Under torch.compile a solve is one opaque call: it has its own kernels and its own backward pass.
     run = torch.compiler.disable(_solve) if torch.compiler.is_compiling() else _solve
-    return run(equation, u0, (t_start, t_end, dt, save_at, observers), scheme, path, options, estimate_error)
+    return run(equation, u0, timing, scheme, path, options, estimate_error, watch, earlier)
 
 
 def check_options(scheme: Any, path: Any, options: dict[str, str]) -> None:
@@ -76,21 +94,75 @@ def check_options(scheme: Any, path: Any, options: dict[str, str]) -> None:
 
 
 def _solve(
-    equation: SNLS, u0: Any, timing: tuple[Any, ...], scheme: Any, path: Any, options: Options, estimate: bool
+    equation: SNLS,
+    u0: Any,
+    timing: tuple[Any, ...],
+    scheme: Any,
+    path: Any,
+    options: Options,
+    estimate: bool | str = False,
+    watching: bool = False,
+    earlier: Solution | None = None,
 ) -> Solution:
     if not isinstance(equation, SNLS):
         raise TypeError(f"equation must be an SNLS, not {type(equation).__name__}.")
+    if isinstance(estimate, str) and estimate != "space":
+        raise ValueError(f'estimate_error must be False, True or "space", not {estimate!r}.')
     check_options(scheme, path, options._asdict())
-    scheme, path, schedule = scheme or _MIDPOINT, path or _SEED_ZERO, Schedule(*timing)
+    scheme, given, schedule = scheme or _MIDPOINT, path or _SEED_ZERO, Schedule(*timing)
     u0 = as_state(u0, equation.grid.n, "u0")
     require_finite(u0, "u0")
-    if estimate and equation.noise is not None:
-        path = halvable(path, schedule.dt)
+    if getattr(equation, "_is_replica", False) and equation.noise is not None and isinstance(given, BrownianPath):
+        warn(
+            "Under DataParallel every replica draws the same noise, unless each has a path of its own. "
+            "DistributedDataParallel with an SNLSLayer sees to that.",
+            NoiseReuseWarning,
+        )
+    path = halvable(given, schedule.dt) if estimate and equation.noise is not None else given
     with own_precision(u0.device):
         problem = Problem(equation, u0, scheme, path, schedule.t_start, schedule.dt, schedule.steps)
-        solution = integrate(problem, schedule, options)
-    if not estimate:
-        return solution
-    halved = schedule.t_start, solution.t_final, schedule.dt / 2, solution.t, ()
-    finer = _solve(equation, u0, halved, scheme, path, options, estimate=False)
-    return dataclasses.replace(solution, half_step=finer, order=scheme.order(noisy=equation.noise is not None))
+        watching = watching and schedule.steps > 0 and can_watch(problem.u0)
+        watch = _watch(problem, earlier) if watching else None
+        descent = _descent(problem) if watching else None
+        solution = integrate(problem, schedule, options, watch)
+    if descent is not None:
+        recent.remember(descent[0], sketch(solution.final), descent[1])
+    more: dict[str, Any] = {"scheme": scheme, "path": _onward(given, problem, solution), "_watch": watch}
+    if estimate:
+        times = schedule.t_start, solution.t_final
+        more["half_step"] = _solve(equation, u0, (*times, schedule.dt / 2, solution.t, ()), scheme, path, options)
+        more["order"] = problem.step.order(equation.potential is not None)
+    if estimate == "space":
+        fine, start, path = doubled(equation, u0, path)
+        more["double_grid"] = _solve(fine, start, (*times, schedule.dt, solution.t, ()), scheme, path, options)
+    return dataclasses.replace(solution, **more)
+
+
+def _watch(problem: Problem, earlier: Solution | None) -> Watch:
+    """A run that goes on is compared with the start of its first leg."""
+    if earlier and earlier._watch and earlier.final.shape == (*problem.batch_shape, problem.grid.n):
+        return earlier._watch
+    return Watch(problem.u0.detach().clone(), problem.t_start)
+
+
+def _descent(problem: Problem) -> tuple[np.ndarray, History]:
+    """The sketch of the initial states, and the history that the final ones will have."""
+    path, amplitude, start = problem.path, problem.steady.amplitude, sketch(problem.u0)
+    history = recent.history_of(start)
+    if amplitude is None or not isinstance(path, BrownianPath) or not amplitude.numpy(force=True).any():
+        return start, history
+    samples = range(path.first_sample, path.first_sample + problem.batch)
+    steps = range(problem.first_step, problem.first_step + problem.steps * problem.ratio)
+    remedy = (
+        "Pass the earlier Solution itself as u0, with a later t_end, or give this run another "
+        "path=BrownianPath(seed). If you mean it, pass watch=False."
+    )
+    return start, history.then(Draws(path.seed, samples, steps), remedy)
+
+
+def _onward(path: BrownianPath | RecordedPath, problem: Problem, solution: Solution) -> BrownianPath | RecordedPath:
+    """The path, with its next unused step at the end of the run."""
+    if problem.noise is None or not isinstance(path, BrownianPath):
+        return path
+    unused = problem.first_step + solution.stats.steps * problem.ratio
+    return dataclasses.replace(path, t_start=solution.t_final, first_step=unused)

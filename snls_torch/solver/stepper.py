@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..equations.snls import SNLS
-from ..model.checks import as_state, positive_number, whole_number
+from ..model.checks import as_state, own_precision, positive_number, whole_number
 from ..model.fourier import abs2
 from ..model.paths import BrownianPath
 from ..schemes.base import Scheme
@@ -30,7 +30,8 @@ class Stepper:
     """A step that never waits for the device, for CUDA graphs, `torch.compile` and loops of your own.
 
     It runs a set number of iterations, draws its noise on the device, and leaves the residuals for the caller to
-    check. The equation's coefficients are read once, here.
+    check. The coefficients are checked once, here. Those being trained are read again at each call, and autograd
+    sees every iteration.
 
     Args:
         like: states (batch, n) with the shape, dtype and device of those to come.
@@ -50,10 +51,13 @@ class Stepper:
         like, dt = as_state(like, equation.grid.n, "like"), positive_number(dt, "dt")
         if equation.time_dependent or not isinstance(path, BrownianPath | None):
             raise ValueError("A Stepper takes a steady potential and a BrownianPath. Use solve for anything else.")
-        self._problem = Problem(equation, like, scheme or ResonanceMidpoint(), path or BrownianPath(), 0.0, dt, 1)
+        with own_precision(like.device), torch.inference_mode(False), torch.enable_grad():
+            self._problem = Problem(equation, like, scheme or ResonanceMidpoint(), path or BrownianPath(), 0.0, dt, 1)
+        self._trains = any(x is not None and x.requires_grad for x in self._problem.steady)
         if like.shape != (self._problem.batch, equation.grid.n):
             raise ValueError(f"like must have shape {(self._problem.batch, equation.grid.n)}, not {tuple(like.shape)}.")
-        self._maps = self._problem.step.maps(like)
+        with torch.inference_mode(False):
+            self._maps = self._problem.step.maps(like)
         draw(self._problem, torch.zeros(1, dtype=torch.int64, device=like.device))  # moves the path's tables over
         self.iterations, self.tol = whole_number(iterations, "iterations", least=1), self._problem.tol
 
@@ -62,9 +66,12 @@ class Stepper:
 
         A sample has converged if and only if `residual <= self.tol`.
         """
-        problem, iterate = self._problem, FixedPoint(self.tol, self.iterations, self.iterations)
-        terms = problem.step.terms(problem.steady, draw(problem, step.reshape(1)))
-        u = problem.step.take(u, terms, self._maps, iterate)
+        problem = self._problem
+        with own_precision(u.device):
+            inputs = problem.read_again(u) if self._trains else problem.steady
+            differentiated = torch.is_grad_enabled() and (self._trains or u.requires_grad)
+            iterate = FixedPoint(self.tol, self.iterations, self.iterations, "unrolled" if differentiated else None)
+            u = problem.step.take(u, problem.step.forcing(inputs, draw(problem, step.reshape(1))), self._maps, iterate)
         return u, outcome(iterate, u)[1]
 
 

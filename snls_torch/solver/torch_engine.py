@@ -92,7 +92,7 @@ class TorchEngine(Engine):
             kept, outcomes = [], []
             for step, drawn in zip(block, self._draws(leg, block), strict=True):
                 iterate = self._iteration(self.derivative)
-                u = problem.step.take(u, problem.step.terms(inputs.window(step, step + 1), drawn), self.maps, iterate)
+                u = problem.step.take(u, problem.step.forcing(inputs.window(step, step + 1), drawn), self.maps, iterate)
                 outcomes.append(outcome(iterate, u))
                 kept += [u] if step + 1 in marks else []
             return (u, kept), outcomes
@@ -115,7 +115,7 @@ class TorchEngine(Engine):
             for step, drawn in zip(block, self._draws(leg, block), strict=True):
                 window, iterate = inputs.window(step, step + 1), self._iteration(None)
                 if step not in mark_at or step + 1 not in mark_at:
-                    u = problem.step.undo(u, problem.step.terms(window, drawn), self.maps, iterate)
+                    u = problem.step.undo(u, problem.step.forcing(window, drawn), self.maps, iterate)
                     if step in mark_at:
                         drift = torch.maximum(drift, _distance(u, states[:, mark_at[step]]))
                 u = states[:, mark_at[step]] if step in mark_at else u
@@ -150,7 +150,7 @@ class TorchEngine(Engine):
             for tensor, want in zip((u, *inputs), (True, *wanted), strict=True)
         ]
         with torch.enable_grad():
-            after = problem.step.take(leaves[0], problem.step.terms(Inputs(*leaves[1:]), drawn), self.maps, iterate)
+            after = problem.step.take(leaves[0], problem.step.forcing(Inputs(*leaves[1:]), drawn), self.maps, iterate)
         asked = [leaf is not None and leaf.requires_grad for leaf in leaves]
         found = iter(torch.autograd.grad(after, [leaf for leaf, ask in zip(leaves, asked, strict=True) if ask], g))
         return [next(found) if ask else None for ask in asked]

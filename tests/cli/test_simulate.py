@@ -163,6 +163,7 @@ def test_an_earlier_run_is_never_overwritten(cli):
         "--noise complex --scheme averaged --estimate-error",
         "--noise complex --scheme averaged --estimate-error --backend torch",
         "--quintic 1 --record-noise",
+        "--estimate-space-error --origin -pi",
     ],
 )
 def test_an_extended_run_is_the_longer_run(cli, flags):
@@ -236,3 +237,23 @@ def test_help_imports_no_torch():
     words = set(python("-c", code).stdout.split())
     assert "--save-every" in words
     assert not {"torch.nn", "numpy"} & words
+
+
+@pytest.mark.parametrize("noise", ["none", "real", "complex", "additive", "additive-complex"])
+def test_the_summary_gives_drifts_of_what_is_conserved_and_laws_for_the_rest(cli, noise):
+    printed = cli(
+        "simulate --n 32 --samples 2000 --scheme gauss-splitting --kappa 0.5 --dt 5e-3 --t-end 0.3",
+        "--out a --save-every 60 --noise",
+        noise,
+    )
+    assert ("mass drift" in printed, "energy drift" in printed) == (noise in ("none", "real"), noise == "none")
+    name = "energy" if noise in ("none", "real") else "mass"
+    mean, error, law = map(float, re.search(rf"mean {name}: (\S+) ± (\S+) .*: (\S+)\)", printed).groups())
+    assert abs(mean - law) < 4 * error + 1e-3
+    assert noise == "none" or abs(arrays_in("a")[name][:, 0].mean() - law) > 4 * error
+
+
+def test_the_progress_bar_starts_once_the_kernels_are_built(cli, monkeypatch):
+    monkeypatch.setattr(driver, "tqdm", bar := mock.MagicMock())
+    cli(SMALL, "--out a")
+    assert (bar.call_count, bar.call_args.kwargs["initial"]) == (1, 1)

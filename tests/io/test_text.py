@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,6 +7,7 @@ from hypothesis import strategies as st
 
 import snls_torch as snls
 from snls_torch.io import read_state
+from snls_torch.io.reading import text as text_reader
 from tests.support import gap
 
 GRID = snls.Grid(8)
@@ -76,6 +79,16 @@ def test_any_state_in_any_dialect(
         str(U.tolist()),
         rows("({},{})", U.real, U.imag),
         rows("{:.16E} {:.16E}", U.real, U.imag).replace("E", "D"),
+        rows(" ( {:.16E} , {:.16E} )", U.real, U.imag).replace("E", "D"),
+        rows("{:.16e} + {:.16e}im", U.real, U.imag).replace("e", "f").replace("+ -", "- "),
+        "ComplexF32[" + ", ".join(f"{z.real}f0 + {z.imag}f0im".replace("+ -", "- ") for z in U) + "]",
+        "8\n" + rows("{}", U),
+        "8\nx re im\n" + rows("{} {} {}", X, U.real, U.imag),
+        "8 2\n" + rows("{} {}", U.real, U.imag),
+        "# x,intensity,phase\n" + rows("{} {} {}", X, abs(U) ** 2, np.angle(U)),
+        "x [m]  |u|^2 [W]  phase (deg)\n" + rows("{} {} {}", X, abs(U) ** 2, np.angle(U, deg=True)),
+        "# columns: phase position density\n# in SI units\n" + rows("{} {} {}", np.angle(U), X, abs(U) ** 2),
+        '"x" "re" "im"\n' + rows('"{}" {} {} {}', range(1, 9), X, U.real, U.imag),
         "sep=;\nResults;;\n;;\nIm(u);x [m];Re(u)\n" + rows("{};{};{}", U.imag, X, U.real).replace(".", ",") + ";;\n",
         "Trial 2\nx,im,re,note\nm,V/m,V/m,\n" + rows("{},{},{},{}", X, U.imag, U.real, ["", "checked"] * 4),
         ",x,re,im\n" + rows("{},{},{},{}", range(8), X, U.real, U.imag),
@@ -97,7 +110,8 @@ def test_what_programs_write(tmp_path, text):
 @pytest.mark.parametrize("shape", [np.ones_like, lambda y: 1 / np.cosh(60 * y), lambda y: np.cos(2 * np.pi * y)])
 def test_flat_and_symmetric_ends_with_rounded_x(tmp_path, start, length, points, offset, shape):
     y = (np.arange(points) + offset) / 64
-    assert read_text(tmp_path, rows("{:.5f},{:.9g}", start + length * y, shape(y - 0.5))).grid == snls.Grid(64, length)
+    grid = read_text(tmp_path, rows("{:.5f},{:.9g}", start + length * y, shape(y - 0.5))).grid
+    assert grid == snls.Grid(64, length, start + offset * length / 64)
 
 
 CLEAN = rows("{},{},{}", X, U.real, U.imag).splitlines()
@@ -119,6 +133,9 @@ CLEAN = rows("{},{},{}", X, U.real, U.imag).splitlines()
         (["1,5", "2,25", "7,75", "3,5"], "decimal commas or commas between"),
         (["0 0.5 0.1", "1 0.2 0.1", "2 0.7 0.3", "3 0.1 0.9"], "x or row numbers"),
         (["1.0", "2.0", "3.0", "3.0", "2.0", "1.0"], "n = 6 to keep it or n = 5"),
+        (["8", *"12435768"], "FILE:skip=0 for a value, or FILE:skip=N"),
+        (["0,1", *rows("{},{}", U.real, U.imag).splitlines()], "skip=0 for values, or FILE:skip=1"),
+        (["n/a", *map(str, U.real)], "Line 1: 'n/a'"),
         (["1.0e-03 *", "0.1", "0.2", "0.4", "0.3"], "screen display"),
     ],
 )
@@ -143,3 +160,46 @@ def test_any_text_gives_a_state_or_an_error_of_ours(tmp_path_factory, text):
     except ValueError as error:
         outcome = str(error)
     assert outcome == "tensor(True)" or ("state.txt: " in outcome and "cut short (" not in outcome)
+
+
+@pytest.mark.parametrize(
+    ("n", "length", "origin", "style"),
+    [(64, 2 * np.pi, 0, ".2f"), (128, 25, -12.5, ".1f"), (128, 40, -20, ".3g"), (256, 2 * np.pi, -np.pi, ".2f")],
+)
+def test_an_axis_rounded_to_a_few_digits_is_read_and_a_missing_row_is_not(tmp_path, n, length, origin, style):
+    grid = snls.Grid(n, length, origin)
+    u = snls.initial.rough(grid).numpy()
+    lines = ["x,re,im", *rows(f"{{:{style}}},{{}},{{}}", grid.x.numpy(), u.real, u.imag).splitlines()]
+    assert read_text(tmp_path, "\n".join(lines)).grid == grid
+    with pytest.raises(ValueError, match="not evenly spaced"):
+        read_text(tmp_path, "\n".join(lines[: n // 2] + lines[n // 2 + 1 :]))
+
+
+@settings(max_examples=150)
+@given(
+    separator=st.sampled_from([",", ", ", ";", "\t", " ", "|"]),
+    top=st.sampled_from(["", "# x re im\n", "Trial 2\n\nim{0}x{0}re\n", "300\n", "300\nx{0}re{0}im\n", "\ufeff"]),
+    fault=st.sampled_from(["", "", "#N/A{0}1{0}2", "1.5{0}2", "# a remark", "1.5{0}oops{0}3", "1.5{0}{0}3", "1,5"]),
+    place=st.sampled_from([0, 1, 250, 300]),
+)
+def test_a_large_file_is_read_as_a_small_one(tmp_path_factory, separator, top, fault, place):
+    lines = [separator.join(map(str, row)) for row in np.random.default_rng(0).normal(size=(300, 3))]
+    lines.insert(place, fault.format(separator))
+    path, outcomes = tmp_path_factory.getbasetemp() / "large.txt", []
+    path.write_text(top.format(separator) + "\n".join(lines), encoding="utf-8")
+    for threshold in (0, 2**30):
+        with mock.patch.object(text_reader, "PLAIN_BYTES", threshold):
+            try:
+                values, names = text_reader.read_table(path)
+                outcomes.append((values.tolist(), names))
+            except ValueError as error:
+                outcomes.append(str(error))
+    assert outcomes[0] == outcomes[1]
+
+
+def test_plain_numbers_are_left_to_numpy(tmp_path):
+    grid = snls.Grid(4096, 40, -20)
+    u = snls.initial.rough(grid).numpy()
+    with mock.patch.object(text_reader, "decode", side_effect=AssertionError("the slow reader")):
+        state = read_text(tmp_path, "4096\nx im re\n" + rows("{} {} {}", grid.x.numpy(), u.imag, u.real))
+    assert (state.grid, gap(state.u, u)) == (grid, 0)

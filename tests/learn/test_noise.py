@@ -8,6 +8,8 @@ from experiments.learning.noise import BASIS, GRID, PHI, QUIET, snapshots
 from snls_torch import learn
 from tests.support import assert_mean, gap, rms
 
+pytestmark = pytest.mark.filterwarnings("error::snls_torch.FitWarning")  # every sound fit here must pass its test
+
 
 @pytest.fixture(scope="module")
 def data():
@@ -20,7 +22,9 @@ def covered(spectrum, truth):
 
 def test_the_command_recovers_a_spectrum_that_then_drives_a_run(cli, data, tmp_path):
     np.savez(tmp_path / "a.npz", u=data.u.numpy().T, t=data.t.float(), x=GRID.x.float())
-    cli("learn-noise", tmp_path / "a.npz", "--steps 40 --out", tmp_path)
+    printed = cli("learn-noise", tmp_path / "a.npz", "--accelerator auto --steps 40 --out", tmp_path)
+    assert "u (32, 9, 128) as (x, time, sample)" in printed
+    assert "test of fit: passed" in printed
     table = np.genfromtxt(tmp_path / "spectrum.csv", delimiter=",", names=True)
     assert (table.dtype.names, table["mode"].tolist()) == (("mode", "phi", "low", "high"), list(range(17)))
     phi, low, high = (torch.tensor(table[name].copy())[:16] for name in ("phi", "low", "high"))
@@ -98,3 +102,20 @@ def test_a_loss_has_no_gradient_in_the_mean_at_the_truth_alone(loss):
 
     assert_mean(gradients(1.0), 0.0)
     assert gradients(0.9).mean() < -0.02 < 0.02 < gradients(1.1).mean()
+
+
+@pytest.mark.parametrize(
+    ("terms", "decay", "fault"),
+    [
+        ({"terms": [snls.terms.Quintic(0.2)]}, 0, "further term"),
+        ({"potential": torch.cos}, 0, "further term"),
+        ({"lam": 1.5, "noise": snls.RealNoise(PHI / 5)}, 0, "another lam"),
+        ({}, 0.2, "mass falls steadily"),
+    ],
+)
+def test_a_term_that_the_model_lacks_fails_the_test_of_fit(terms, decay, fault):
+    t, u = 0.1 * torch.arange(5).double(), snls.initial.rough(GRID, samples=32)
+    u = snls.solve(snls.SNLS(GRID, **terms), u, 0.4, 1e-3, save_at=t).u * torch.exp(-decay * t[:, None])
+    with pytest.warns(snls.FitWarning, match=fault):
+        fit = learn.fit_noise(snls.io.Trajectories(u, t, GRID), steps=10, **QUIET)
+    assert str(fit.goodness).startswith("FAILED")

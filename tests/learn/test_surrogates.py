@@ -96,3 +96,13 @@ def test_other_precisions_train(dataset, kind, precision):
 def test_a_plain_run_is_no_data_set(cli, tmp_path):
     cli("simulate --n 8 --t-end 0.01 --out", tmp_path)
     cli("surrogate train", tmp_path, "--out", tmp_path / "model", fails="snls dataset")
+
+
+@pytest.mark.parametrize("cast", [torch.nn.Module.double, lambda m: m.to(torch.float64), lambda m: m.to(torch.float32)])
+def test_a_cast_keeps_the_operator_s_complex_weights(cast):
+    pytest.importorskip("neuralop")
+    data = learn.SimulatedData({"n": 32, "samples": 4, "dt": 0.01, "t_end": 0.04, "save_every": 4})
+    model, batch = learn.FNOSurrogate(data.physics), data.pairs(range(1))
+    expected = model(batch["before"], batch["increments"], batch["areas"])
+    cast(torch.nn.Sequential(model))
+    assert torch.equal(model(batch["before"], batch["increments"], batch["areas"]), expected)

@@ -2,11 +2,13 @@
 
 import pytest
 import torch
+from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import snls_torch as snls
+from snls_torch.model import checks
 from snls_torch.solver.torch_engine import TorchEngine
-from tests.support import SCHEMES, gap, setting
+from tests.support import SCHEMES, gap, gradients, setting
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 NOISES = [snls.RealNoise(), snls.ComplexNoise(), snls.AdditiveNoise(), snls.BasisNoise(torch.ones(2, 16))]
@@ -67,6 +69,91 @@ def test_a_step_compiles_to_one_graph(name):
         assert (residual <= stepper.tol).all()
     assert gap(state, snls.solve(equation, u, 3e-3, 1e-3, SCHEMES[name]).final) < 1e-12
     assert (snls.Stepper(equation, u, 0.01, iterations=1)(u, step)[1] > stepper.tol).all()
+
+
+def test_a_moving_potential_neither_waits_nor_copies_at_each_step(monkeypatch):
+    waits, counts = [], []
+    monkeypatch.setattr(checks, "has_values", lambda tensor: waits.append(1) and False)  # asked before each read
+    for potential in (lambda t, x: torch.cos(x - t), lambda t, x: torch.zeros(16, device="meta").add_(t * x)):
+        equation, u = setting(potential=potential, noise=None)
+        for steps in (10, 100):
+            waits.clear()
+            with Transfers() as transfers:
+                snls.solve(equation, u.to("meta"), steps * 0.01, 0.01, snls.Strang())
+            counts.append((len(waits), transfers.count))
+        assert counts[-1] == counts[-2]
+
+
+@pytest.mark.parametrize("name", SCHEMES)
+def test_a_default_device_does_not_move_a_run(name, backend):
+    """Meta stands in for CUDA, and more strictly: nothing that lands on it can come back."""
+    noise, grid = NOISES[list(SCHEMES).index(name) % 4], snls.Grid(12, 5.5)
+    noise = snls.BasisNoise(lambda x: torch.stack([x.sin(), x.cos()])) if isinstance(noise, snls.BasisNoise) else noise
+
+    def run():
+        equation = snls.SNLS(grid, 0.7, noise, lambda t, x: torch.cos(x - t))
+        u = snls.initial.rough(grid, samples=2, device="cpu").requires_grad_()
+        path = snls.BrownianPath(resolution=0.005)
+        path = path.record(grid, 0.02, 0.01, 2, noise=noise) if name == "strang" else path
+        solution = snls.solve(equation, u, 0.02, 0.01, SCHEMES[name], path, save_at=[0.01], backend=backend)
+        energy = snls.energy(solution.u, equation, solution.t).sum() + snls.sobolev_norm(solution.final, grid).sum()
+        return torch.autograd.grad(energy, u)[0] + solution.stats.iterations[:, None]
+
+    with torch.device("meta"):
+        found = run()
+        u = snls.initial.soliton(grid)
+        assert all(
+            x.is_meta for x in (grid.x, grid.k, u, snls.solve(snls.SNLS(grid, noise=noise), u, 0.01, 0.01).final)
+        )
+    assert torch.equal(found, run())
+
+
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_functions_may_hold_a_float32_network_on_the_device_of_the_run(dtype, device):
+    net, grid = torch.nn.Linear(1, 3, device=device), snls.Grid(16)
+    noise = snls.BasisNoise(lambda x: net(x[:, None]).T)
+    equation = snls.SNLS(grid, noise=noise, potential=lambda t, x: net((x - t)[:, None])[:, 0])
+    final = snls.solve(equation, snls.initial.rough(grid, dtype=dtype, device=device), 0.03, 0.01).final
+    final.real.sum().backward()
+    assert (final.dtype, net.weight.grad.device.type) == (dtype, device)
+    assert device == "meta" or gap(noise.covariance(grid), (lambda e: e @ e.T)(net(grid.x.float()[:, None]))) < 1e-6
+
+
+def test_a_stepper_trains_the_equation_as_solve_does_under_autocast_too():
+    basis, lam = torch.nn.Parameter(torch.rand(2, 16).double()), torch.nn.Parameter(torch.tensor(1.0).double())
+    equation, u = setting(lam=lam, noise=snls.BasisNoise(basis))
+    stepper, optimizer = snls.Stepper(equation, u, 1e-3), torch.optim.SGD(equation.parameters(), 0.1)
+    for _ in range(2):
+        state = u
+        for step in torch.arange(3):
+            state, _ = stepper(state, step)
+        expected = gradients(snls.solve(equation, u, 3e-3, 1e-3).final, [basis, lam])
+        basis.grad, lam.grad = found = gradients(state, [basis, lam])
+        assert max(map(gap, found, expected)) < 1e-9
+        optimizer.step()
+    net = torch.nn.Linear(1, 2)
+    equation, u = setting(noise=snls.BasisNoise(lambda x: net(x[:, None]).T))[0], u.cfloat()
+    with torch.autocast("cpu"):
+        state, _ = snls.Stepper(equation, u, 1e-3)(u, step)
+    assert torch.equal(state, snls.Stepper(equation, u, 1e-3)(u, step)[0])
+
+
+def test_a_replica_of_data_parallel_does_not_repeat_the_noise_silently():
+    equation, u = setting()
+    with pytest.raises(RuntimeError, match="Use DistributedDataParallel"):
+        snls.SNLSLayer(equation, 0.01, 0.01)._replicate_for_data_parallel()(u)
+    with pytest.warns(snls.NoiseReuseWarning, match="Under DataParallel"):
+        snls.solve(equation._replicate_for_data_parallel(), u, 0.01, 0.01)
+
+
+def test_mps_is_refused_by_name(cli, tmp_path):
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        u = torch.empty(16, dtype=torch.complex64, device="mps")
+        for call in (lambda: snls.solve(snls.SNLS(snls.Grid(16)), u, 0.01, 0.01), lambda: snls.mass(u, snls.Grid(16))):
+            with pytest.raises(ValueError, match="MPS has no float64"):
+                call()
+    cli("simulate --device mps --dtype complex64 --out", tmp_path, fails="MPS has no float64")
 
 
 @cuda

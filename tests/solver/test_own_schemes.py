@@ -134,7 +134,7 @@ def test_anything_else_falls_back_once_or_is_refused_by_name(cause, monkeypatch)
 
     def run(backend):
         torch.manual_seed(0)
-        return snls.solve(*setting(), 0.04, 0.01, UNFUSABLE[cause](), backend=backend)
+        return snls.solve(*setting(), 0.04, 0.01, UNFUSABLE[cause](), backend=backend, watch=False)
 
     with pytest.raises(ValueError, match=cause):
         run("fused")

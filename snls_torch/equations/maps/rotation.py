@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 
 from ...model.fourier import padded_size, to_grid, to_modes
 from ...model.grid import Grid, mode_numbers
+from ...model.precision import in_full_precision
 from .bands import staircase
 from .spectral import constant, flow_multiplier, sum_terms
 
@@ -84,6 +85,6 @@ class RotationRate:
         n = self.n
         folded = pad(power[..., 1 : (n + 1) // 2], (0, 1 - n % 2)) + power[..., (n + 1) // 2 :].flip(-1)
         padded = pad(folded, (0, self.size - n // 2))
-        near = torch.linalg.multi_dot([folded, self.right.T, self.left])
+        near = in_full_precision(lambda *factors: torch.linalg.multi_dot(factors), folded, self.right.T, self.left)
         (far,) = sum_terms(band, padded, self.after, self.before)
         return self._unfold(near + far[..., : n // 2]) - self.diagonal * power

@@ -37,8 +37,14 @@ def draw_spectrum(axis: Axes, run: Run) -> None:
 
 def draw_mass(axis: Axes, run: Run) -> None:
     series = run.series(run.spread_frames(MOST_FRAMES))
-    axis.plot(series.t, series.mass_drift)
-    axis.set(xlabel="t", title="largest relative mass drift")
+    if run.conserves_mass:
+        axis.plot(series.t, series.mass_drift)
+        axis.set(xlabel="t", title="largest relative mass drift")
+    else:
+        axis.plot(series.t, series.mean_mass, label="ensemble mean")
+        axis.plot(series.t, run.mass_law(series.t), "k--", label="exact law")
+        axis.set(xlabel="t", title="mass")
+        axis.legend()
 
 
 def draw_energy(axis: Axes, run: Run) -> None:

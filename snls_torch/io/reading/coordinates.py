@@ -1,4 +1,4 @@
-"""From the points in a file to a torus: its length, and whether the last point repeats the first."""
+"""From the points in a file to a torus: its length, its origin, and whether the last point repeats the first."""
 
 import math
 from typing import NamedTuple
@@ -13,11 +13,43 @@ class Torus(NamedTuple):
     length: float | None
 
 
+def quantum(x: np.ndarray) -> np.ndarray:
+    """The last printed digit of each value, whether the file has a set number of decimals or of digits."""
+    probe = x[:: max(1, len(x) // 256)]
+    leading = np.floor(np.log10(np.where(x == 0, 1e-300, abs(x))))
+
+    def coarsest(exponents: np.ndarray) -> np.ndarray:
+        for digits in range(10):
+            steps = probe / 10.0 ** (exponents[:: max(1, len(x) // 256)] - digits)
+            if (abs(steps - np.rint(steps)) < 1e-4).all():
+                return 10.0 ** (exponents - digits)
+        return np.zeros(len(x))
+
+    return np.maximum(coarsest(leading.clip(-290)), coarsest(np.full(len(x), leading.max(initial=-290))))
+
+
+def _is_rounded_line(x: np.ndarray, least: float, most: float) -> bool:
+    """Whether evenly spaced points, from some start and with a spacing in this range, print as these."""
+    half = 0.501 * quantum(x) + 2e-7 * abs(x)
+    for _ in range(50 if most > least else 1):  # by bisection
+        starts = x - (dx := (least + most) / 2) * np.arange(len(x))
+        high, low = (starts - half).argmax(), (starts + half).argmin()
+        if starts[high] - half[high] <= starts[low] + half[low]:
+            return True
+        least, most = (dx, most) if high > low else (least, dx)
+    return False
+
+
 def is_grid(x: np.ndarray) -> bool:
-    """Whether these are evenly spaced real numbers, as far as a few printed digits can tell."""
+    """Whether these are evenly spaced real numbers, as far as their printed digits can tell."""
     if len(x) < 4 or np.iscomplex(x).any() or not np.isfinite(x).all():
         return False
-    return bool(_deviation(x.real) < 0.06 * abs(x[-1] - x[0]) / (len(x) - 1))
+    x = x.real
+    dx, deviation = (x[-1] - x[0]) / (len(x) - 1), _deviation(x)
+    if deviation < 0.06 * abs(dx) or deviation >= abs(dx) or len(x) < 8:
+        return bool(deviation < 0.06 * abs(dx))
+    step = quantum(x).max()  # a missing row must not pass for rounding
+    return bool(step < 0.7 * abs(dx) and _is_rounded_line(x, dx - step / (len(x) - 1), dx + step / (len(x) - 1)))
 
 
 def is_index(x: np.ndarray) -> bool:
@@ -28,14 +60,29 @@ def _deviation(x: np.ndarray) -> float:
     return float(abs(x - np.linspace(x[0], x[-1], len(x))).max())
 
 
-def _rounded(length: float, error: float) -> tuple[int, float]:
-    """The simplest number or multiple of pi within the error, and how many digits it takes."""
+def uncertainty(x: np.ndarray) -> float:
+    """Of a length or an origin that is read from these points."""
+    return 3 * _deviation(x) + 1e-14 * float(abs(x).max())
+
+
+def _length(x: np.ndarray, points: int) -> tuple[int, float]:
+    """The simplest number or multiple of pi that the points allow, and how many digits it takes."""
+    length, error = float(x[-1] - x[0]) * points / (len(x) - 1), uncertainty(x)
+    printed = error > 1e-5 * length and error < 4 * quantum(x).max()
     for digits in range(1, 5):
         for unit in (math.pi, 1.0):
             simple = unit * float(f"{length / unit:.{digits}g}")
-            if abs(simple - length) <= error and 20 * error < length * 10.0 ** (1 - digits):
+            near = abs(simple - length) <= error and (5 if printed else 20) * error < length * 10.0 ** (1 - digits)
+            if near and (not printed or _is_rounded_line(x, simple / points, simple / points)):
                 return digits, simple
     return UNROUND, length
+
+
+def origin_of(x: np.ndarray, n: int, length: float) -> float:
+    """The first point, or the usual place that lies within its rounding."""
+    usual = [start + cells * length / n for cells in (0, 0.5, 1) for start in (0, -length / 2)]
+    nearest = min(usual, key=lambda origin: abs(origin - x[0]))
+    return nearest if abs(nearest - x[0]) <= uncertainty(x) / 2 else float(x[0])
 
 
 def _ends(u: np.ndarray) -> tuple[bool, bool]:
@@ -71,11 +118,8 @@ def fit_torus(u: np.ndarray, x: np.ndarray | None, n: int | None = None, length:
         return Torus(n or count - (count > 4 and _repeats_by_values(u)), length)
     if not is_grid(x):
         raise ValueError("Its x is not evenly spaced, or a row is missing or repeated.")
-    span = float(x[-1] - x[0])
-    error = 3 * _deviation(x) + 1e-14 * abs(x).max()
-    options = {
-        points: _rounded(span * points / (count - 1), error) for points in (count, count - 1) if n in (None, points)
-    }
+    span, error = float(x[-1] - x[0]), uncertainty(x)
+    options = {points: _length(x, points) for points in (count, count - 1) if n in (None, points)}
     if length is not None:
         points, (_, nearest) = min(options.items(), key=lambda option: abs(option[1][1] - length))
         if abs(nearest - length) > max(error, 1e-4 * length):

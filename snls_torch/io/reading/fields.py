@@ -1,144 +1,122 @@
-"""Values on a grid, from an array or a table of columns in any file."""
+"""A field with its coordinates, from the variables of any file."""
 
-import re
-from pathlib import Path
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .containers import open_arrays
+from .axes import MEANINGS, Judge, arranged, ask_about_unknown_axes, choose_layout, coordinates
+from .bare import FEWEST_POINTS, read_bare
 from .coordinates import is_grid, is_index
-from .naming import choose, find, number
-from .text import Table, read_table
-
-_ROLES = {
-    "re": r"(.*\W)?(re|real)(\W.*)?|re(al)?(u0?|psi|part|teil)|(u0?|psi)(re|real|r)",
-    "im": r"(.*\W)?(im|imag|imaginary)(\W.*)?|im(ag)?(u0?|psi|part|in.rteil)|(u0?|psi)(im|imag|i)",
-    "modulus": r"(abs|modulus|magnitude|amplitude|amp)(\W.*)?|\|.*\|",
-    "phase": r"(arg|phase|angle)(\W.*)?",
-    "x": r"(x|position|pos|coordinate|t|tau|time)(\W.*)?",
-    "index": r"|i|j|n|no\.?|#|index|idx|row|unnamed.*",
-}
+from .sources import NONE, question
+from .values import Values, Wanted, choose_values
+from .variables import Variables
 
 
 class Field(NamedTuple):
-    values: np.ndarray  # (..., points)
-    x: np.ndarray | None = None
-    length: float | None = None
+    values: np.ndarray  # (sample, time, x)
+    x: np.ndarray | None  # ascending
+    t: np.ndarray | None  # ascending
+    facts: list[str]  # what was read as what
     x_may_be_index: bool = False
+    order: np.ndarray | None = None  # of the file's points
 
 
-def _role(name: str) -> str | None:
-    name = name.lower().replace("_", " ").strip()
-    return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, name)), None)
+def points_of(variables: Variables, name: str, what: str) -> np.ndarray:
+    points = variables[name]
+    if np.iscomplex(points).any() or not np.isfinite(points).all():
+        raise ValueError(f"Its {what}, {variables.label(name)}, must be real, and without NaN or infinity.")
+    return points.real
 
 
-def _from_named_columns(columns: np.ndarray, names: list[str]) -> Field | None:
-    roles = [_role(name) for name in names]
+def _pivoted(values: np.ndarray, keys: dict[str, np.ndarray | None]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A long table, with a row for each sample, time and point, as (sample, time, x) and its three axes."""
+    rows = values.shape[-1]
+    axes, places = zip(
+        *[np.unique(np.zeros(rows) if k is None else k, return_inverse=True) for k in keys.values()], strict=True
+    )
+    shape = tuple(map(len, axes))
+    if math.prod(shape) != rows or len(np.unique(flat := np.ravel_multi_index(places, shape))) != rows:
+        counts = " and ".join(
+            f"{len(axis)} values of {key}" for key, axis in zip(keys, axes, strict=True) if len(axis) > 1
+        )
+        raise ValueError(f"Its {rows} rows do not hold each combination of {counts} once.")
+    return values[..., np.argsort(flat)].reshape(-1, *shape[1:]), list(axes)
 
-    def having(role: str | None) -> np.ndarray:
-        return columns[[index for index, found in enumerate(roles) if found == role]]
 
-    x = having("x")[0].real if "x" in roles else None
-    if "re" in roles or "im" in roles:
-        if roles.count("re") != roles.count("im") and ("im" in roles or None in roles):
-            raise ValueError(f"Its columns {', '.join(names)} do not pair real with imaginary parts.")
-        values = having("re") + 1j * having("im") if "im" in roles else having("re")
-    elif "modulus" in roles and "phase" in roles:
-        degrees = re.search("deg|°", names[roles.index("phase")].lower())
-        values = having("modulus") * np.exp(1j * having("phase") * (np.pi / 180 if degrees else 1))
-    elif x is not None:
-        values = _joined(np.vstack([having(None), having("modulus")]))
-    else:
+def _long_table(variables: Variables, values: Values, x: str | None, t: str | None) -> Field | None:
+    """Coordinates with an entry for each value are a long table or a mesh."""
+    array = values.array if len(values.names) < 3 or not variables.are_columns else values.array[0]
+    if x is None or variables.shape(x) != array.shape:
         return None
-    return Field(values[0] if len(values) == 1 else values, x)
+    sample = variables.chosen("sample") or next(iter(variables.having("sample")), None)
+    names = {"sample": sample, "t": t, "x": x}
+    names = {key: name if name and variables.shape(name) == array.shape else None for key, name in names.items()}
+    if not (names["sample"] or names["t"]) or len(np.unique(variables[x])) == array.size:
+        return None
+    keys = {key: None if name is None else points_of(variables, name, key).ravel() for key, name in names.items()}
+    cube, (_, times, points) = _pivoted(values.array.reshape(-1, array.size), keys)
+    facts = [f"{key} = {variables.label(name)}" for key, name in names.items() if name]
+    return Field(cube, points, times if names["t"] else None, [values.formula, *facts])
 
 
-def _joined(columns: np.ndarray) -> np.ndarray:
-    if len(columns) == 1 or (len(columns) and np.iscomplexobj(columns)):
-        return columns
-    if len(columns) != 2:
-        raise ValueError(f"It has {len(columns)} real columns of values. Name them in a header: x, re, im.")
-    return columns[:1] + 1j * columns[1:]
+def _bare(variables: Variables, values: Values, n: int | None) -> Field:
+    first, below = values.array[0], values.array[1:]
+    numbered = variables.is_text and "skip" not in variables.options and np.array_equal(first, range(len(first)))
+    if (
+        numbered
+        and not is_grid(values.array[:, 0])
+        and not (below == np.rint(below.real)).all(1).any()
+        and len(below) > 2
+    ):
+        raise ValueError(question("Its first row counts 0, 1, ...", ("values", "skip=0"), ("a header", "skip=1")))
+    found, x, layout = read_bare(values.array, n, variables.is_text)
+    x = None if variables.options.get("x") == NONE else x
+    return Field(found[:, None], x, None, [f"{values.formula} as {layout}"], x is not None and is_index(x))
 
 
-def _from_columns(columns: np.ndarray) -> Field:
-    """[index] [x] value, or [index] [x] real imaginary."""
-    if len(columns) > 2 and is_index(columns[0]) and is_grid(columns[1]):
-        columns = columns[1:]
-    x = columns[0].real if len(columns) > 1 and is_grid(columns[0]) else None
-    if x is None and len(columns) > 1 and not np.iscomplex(columns[0]).any():
-        ordered = columns.shape[1] > 11 and (np.diff(columns[0].real) >= 0).all() and columns[0, 0] != columns[0, -1]
-        if ordered or (len(columns) == 3 and not np.iscomplexobj(columns)):
-            x = columns[0].real  # uneven or unsorted: that is judged later
-    values = _joined(columns[x is not None :])
-    return Field(values[0] if len(values) == 1 else values, x, x_may_be_index=x is not None and is_index(x))
-
-
-def _from_matrix(matrix: np.ndarray, n: int | None, text: bool) -> Field:
-    rows, columns = matrix.shape
-    if rows == 1 or (columns > 3 and rows <= 3 and is_grid(matrix[0])):
-        return _from_columns(matrix)
-    if columns <= 3 or (is_grid(matrix[:, 0]) and not is_grid(matrix[0])):
-        return _from_columns(matrix.T)
-    if text and rows == 2 and not np.iscomplexobj(matrix):
-        raise ValueError("Its two rows may be two real states, or the parts of one. Write columns, or complex numbers.")
-    return Field(matrix.T if n in (rows, rows - 1) and n not in (columns, columns - 1) else matrix)
-
-
-def _from_table(table: Table, n: int | None, variable: str | None) -> Field:
-    if variable is not None:
-        if variable not in (table.names or ()) or table.names is None:
-            raise ValueError(f"It has no column {variable!r}.")
-        kept = [index for index, name in enumerate(table.names) if name == variable or _role(name) == "x"]
-        table = Table(table.values[:, kept], [table.names[i] if _role(table.names[i]) == "x" else "u" for i in kept])
-    if table.names and len(table.values) > 3:
-        numbered = [_role(name) == "index" and is_index(c) for name, c in zip(table.names, table.values.T, strict=True)]
-        names = [name for name, skip in zip(table.names, numbered, strict=True) if not skip]
-        table = Table(table.values[:, np.logical_not(numbered)], names)
-        if (field := _from_named_columns(table.values.T, names)) is not None:
-            return field
-    return _from_matrix(table.values, n, text=True)
-
-
-def _from_arrays(entries: dict, n: int | None, variable: str | None, usual: tuple[str, ...]) -> Field:
-    entry = choose(entries, variable, usual)
-    values, length = np.atleast_1d(entry.read().squeeze()), number(entries, "length", "L")
-    x, t = (entries.get(find(entries, *names) or "/") for names in (("x",), ("t", "time")))
-    if x is not None and x is not entry and max(x.shape, default=0) > 3:
-        points = x.read().real.ravel()
-        if len(points) not in values.shape:
-            raise ValueError(f"Its x has {len(points)} points, but the values have shape {values.shape}.")
-        if values.shape[-1] != len(points):
-            values = np.moveaxis(values, values.shape.index(len(points)), -1)
-    else:
-        points = None
-    if t is not None and values.ndim > 1 and max(t.shape, default=0) == values.shape[-2]:
-        values = values[..., t.read().real.argmax(), :]  # a history: go on from its end
-    if values.ndim == 3 and values.shape[-1] == 2 and not np.iscomplexobj(values):
-        values = values[..., 0] + 1j * values[..., 1]
-    if values.ndim > 2:
-        raise ValueError(f"Its array has shape {values.shape}, but must be one state (n) or a batch (samples, n).")
-    if points is None and values.ndim == 2 and t is None:
-        return _from_matrix(values, n, text=False)._replace(length=length)
-    return Field(values, points, length)
-
-
-def read_field(path: Path, variable: str | None, n: int | None, usual: tuple[str, ...]) -> Field:
-    """Finite values, in the order of x if the file has one. `usual` are the names to look for among arrays."""
-    with open_arrays(path) as entries:
-        field = (
-            _from_table(read_table(path), n, variable) if entries is None else _from_arrays(entries, n, variable, usual)
-        )
-    if not field.values.size:
-        raise ValueError("It holds no values.")
-    if not np.isfinite(field.values).all():
-        raise ValueError(
-            f"It has NaN or infinity at index {tuple(np.argwhere(~np.isfinite(field.values))[0].tolist())}."
-        )
-    if field.x is None:
+def _named(variables: Variables, values: Values, n: int | None, judge: Judge | None, has_length: bool) -> Field:
+    x, t = coordinates(variables, values)
+    if (field := _long_table(variables, values, x, t)) is not None:
         return field
-    if not np.isfinite(field.x).all():
+    array, options = values.array, variables.options
+    t = None if variables.are_columns or array.ndim == 1 else t
+    if variables.are_columns:
+        layout = "sx"[2 - array.ndim :]
+        ask_about_unknown_axes(variables, values, layout, "x" * (not (x or has_length)))
+    else:
+        names_tell = x or t or "axes" in options or any(variables.dims(values.names[0])) or len(values.names) > 1
+        if array.ndim == 2 and not names_tell:
+            ask_about_unknown_axes(variables, values, "sx", "t" + "x" * (not has_length))
+            ask_about_unknown_axes(variables, values, "xs", "t" + "x" * (not has_length))
+            return _bare(variables, values, n)
+        layout = choose_layout(variables, values, {"x": x, "t": t}, n, judge)
+        ask_about_unknown_axes(variables, values, layout, "t" * ("t" not in layout) + "x" * (not (x or has_length)))
+    cube = arranged(array, layout)
+    if not (x or n or "axes" in options) and "t" in layout and cube.shape[2] < min(cube.shape[1], FEWEST_POINTS[True]):
+        readings = (f"a history of {cube.shape[2]} points", f"axes={layout}"), ("the grid", f"x={t}")
+        raise ValueError(question(f"It has no x, and {t} is long for a time axis.", *readings))
+    names = {"x": x, "t": t if "t" in layout else None}
+    facts = [values.formula + (f" as ({', '.join(MEANINGS[letter] for letter in layout)})" if array.ndim > 1 else "")]
+    facts += [f"{key} = {variables.label(name)}" for key, name in names.items() if name]
+    points, times = (None if name is None else points_of(variables, name, key) for key, name in names.items())
+    return Field(cube, points, times, facts)
+
+
+def read_field(
+    variables: Variables, wanted: Wanted, n: int | None = None, judge: Judge | None = None, has_length: bool = False
+) -> Field:
+    """`n` and `has_length` are what the caller knows. A `judge` scores a layout of the values; low is good."""
+    values = choose_values(variables, wanted)
+    if not values.array.size:
+        raise ValueError("It holds no values.")
+    field = _named(variables, values, n, judge, has_length)
+    if field.x is not None and not np.isfinite(field.x).all():
         raise ValueError("Its x has NaN or infinity.")
-    order = np.argsort(field.x, kind="stable")
-    return field._replace(values=field.values[..., order], x=field.x[order])
+    if field.x is not None and (np.diff(field.x) < 0).any():
+        order = np.argsort(field.x, kind="stable")
+        field = field._replace(values=field.values[..., order], x=field.x[order], order=order)
+    if field.t is not None and (np.diff(field.t) < 0).any():
+        order = np.argsort(field.t, kind="stable")
+        field = field._replace(values=field.values[:, order], t=field.t[order])
+    return field

@@ -1,54 +1,65 @@
-"""Finding the array that is meant, among those of a file."""
+"""What the name of an array, a column or a dimension means."""
 
-import math
-from pathlib import Path
+import re
+from collections.abc import Iterable
 
-from .containers import Entry
+from .sources import split_variable as split_variable
+
+_FIELD = "(u0?|uu|psi0?)"
+_LIST = " ?(s|span|grid|list|vec|vals?|values|axis|points|out|data|arr|array|eval|save)?"
+_ROLES = {
+    "sample": r"samples?|reali[sz]ations?|members?|runs?|paths?|trajector(y|ies)|batch|ensemble|seeds?|id",
+    "re": rf"(.*\W)?(re|real)|re(al)?({_FIELD}|part|teil)|{_FIELD} ?(re|real|r)",
+    "im": rf"(.*\W)?(im|imag|imaginary)|im(ag)?({_FIELD}|part|in.rteil)|{_FIELD} ?(im|imag|i)",
+    "intensity": r"(.*\W)?(intensity|density|power|rho|probability|abs ?(2|sq))|(\|.*\||abs.*|mod.*)(\^2|\*\*2|²)",
+    "abs": r"(.*\W)?(abs|modulus|magnitude|amplitude|amp)|\|.*\|",
+    "phase": r"(.*\W)?(arg|phase|angle)",
+    "potential": r"potential|pot|v ?ext|trap|v(?= ?\(x)",
+    "x": rf"x{_LIST}|xx|positions?|pos|coord(inate)?s?|grid|space",
+    "tau": rf"(tau|τ){_LIST}|delay|(fast|retarded) time",
+    "t": rf"t{_LIST}|tt|time{_LIST}|slow time",
+    "z": rf"z{_LIST}|zz|distance",
+    "state": rf"{_FIELD}|ψ|state|initial|usol|field|wave ?function|solution|[aeq]0?|[ae]t",
+    "index": r"i|j|n|no\.?|#|index|idx|row|unnamed",
+    "parts": r"complex|ri|reim|parts?",
+    "other": r"k|wavenumber|modes?|omega|freq(uency)?|lam(bda)?|kappa|length|l|d[txz]|mass|energy|phi$|variance|low|high",
+}
+_PATTERNS = {role: re.compile(rf"(?:{pattern})(\W.*)?") for role, pattern in _ROLES.items()}
+_CAPITALS = {"V": "potential", "I": "intensity"}
 
 
-def find(entries: dict[str, Entry], *names: str) -> str | None:
-    """The first of these names that just one array has, in any group and any case."""
+def last_part(name: str) -> str:
+    """Without the groups that it lies in. A unit may have a slash too."""
+    return name if re.search(r"[\s(\[]", name) else name.rpartition("/")[2]
+
+
+def role_of(name: str) -> str | None:
+    """Anything after the first word, such as a unit, is ignored. Decibels are no known quantity."""
+    name = last_part(name).strip()[:80]
+    if (capital := re.split(r"[\s(\[]", name)[0]) in _CAPITALS:
+        return _CAPITALS[capital]
+    words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|_", " ", name).lower().strip()
+    if re.search(r"\bdb[mw]?\b", words):
+        return None
+    return next((role for role, pattern in _PATTERNS.items() if pattern.fullmatch(words)), None)
+
+
+def roles_of(names: Iterable[str]) -> dict[str, str | None]:
+    """Two unknown names that differ by `re` and `im` are parts too."""
+    roles = {name: role_of(name) for name in names}
+    unknown = {name.lower().replace("real", "re").replace("imag", "im"): name for name in roles if roles[name] is None}
+    for short, name in unknown.items():
+        for match in re.finditer("re", short):
+            if other := unknown.get(f"{short[: match.start()]}im{short[match.end() :]}"):
+                roles[name], roles[other] = "re", "im"
+    return roles
+
+
+def find(entries: Iterable[str], *names: str) -> str | None:
+    """The first of these names that just one variable has, in any group and any case."""
+    keys = list(entries)
     for name in names:
-        matches = [key for key in entries if name.lower() in (key.lower(), key.lower().rpartition("/")[2])]
-        if name in entries or len(matches) == 1:
-            return name if name in entries else matches[0]
+        matches = [key for key in keys if name.lower() in (key.lower(), last_part(key).lower())]
+        if name in keys or len(matches) == 1:
+            return name if name in keys else matches[0]
     return None
-
-
-def number(entries: dict[str, Entry], *names: str) -> float | None:
-    name = find(entries, *names)
-    return None if name is None or math.prod(entries[name].shape) != 1 else float(entries[name].read().real.item())
-
-
-def choose(entries: dict[str, Entry], variable: str | None, usual: tuple[str, ...]) -> Entry:
-    """The array that was asked for, or has a usual name, or is the only candidate."""
-    listed = ", ".join(f"{name or 'the array'} {entry.shape}" for name, entry in list(entries.items())[:12])
-    if (name := find(entries, *([variable] if variable else usual))) is not None:
-        return entries[name]
-    if variable:
-        raise ValueError(f"It has no array {variable!r}, only {listed}.")
-    axes = {find(entries, name) for name in ("x", "t", "k", "time", "mode")}
-    large = {name: entry for name, entry in entries.items() if math.prod(entry.shape) > 2}
-    candidates = {name: entry for name, entry in large.items() if name not in axes or len(large) == 1}
-    if len(candidates) == 1:
-        return next(iter(candidates.values()))
-    if len(candidates) == 2:
-        (imaginary_name, imaginary), (real_name, real) = sorted(candidates.items(), key=lambda item: item[0].lower())
-        parts = real_name.lower().replace("real", "re"), imaginary_name.lower().replace("imag", "im")
-        if (
-            real.shape == imaginary.shape
-            and "re" in parts[0]
-            and parts[0].replace("re", "im") == parts[1].replace("re", "im")
-        ):
-            return Entry(real.shape, lambda: real.read() + 1j * imaginary.read())
-    raise ValueError(
-        f"It holds {listed}, and none is clearly the one to use. Name it, as in FILE:{next(iter(entries))}."
-    )
-
-
-def split_variable(source: Path | str) -> tuple[Path, str | None]:
-    """FILE:NAME names an array in a file."""
-    file, colon, variable = str(source).rpartition(":")
-    return (
-        (Path(file), variable) if colon and not Path(source).exists() and Path(file).is_file() else (Path(source), None)
-    )

@@ -1,33 +1,21 @@
-"""A table of numbers from text, as NumPy, MATLAB, Mathematica, a spreadsheet or a person writes it."""
+"""A table from text: the one separator and decimal mark with which all its rows are numbers."""
 
-import codecs
-import csv
+import contextlib
 import itertools
 import re
-from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base.limits import MAX_TEXT_BYTES, size_text
+from .cells import SEPARATORS, cells_of, content_lines, number_in
+from .cells import decode as decode
+from .headers import best_header, column_names, counts_rows, is_title, known
+from .naming import role_of
+from .plain import read_plain
 
-SEPARATORS = (";", "\t", "|", ",", " ")
-_UNSIGNED = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][+-]?\d+)?"
-_LITERAL = re.compile(r"[-+0-9.ej]+|[-+]?(nan|inf|infinity)([-+].+j)?|.+[-+](nan|inf)j")
-_NAME = re.compile(r"(x|k|u0?|v|psi|re|real|im|imag|imaginary|abs|arg|phase|mode|phi|low|high)(\b|_)", re.IGNORECASE)
-_REWRITES = [
-    (r"`{1,2}[\d.]*", ""),  # Mathematica's precision marks
-    (r"(?<=[\d.])(?:\*\^| ?[*\u00d7] ?10\^)", "e"),
-    (r"Complex\[([^],]+), *([^],]+)\]", r"\1+\2i"),
-    (r"(?<=[\d.]) ?\*? ?(?:I\b|im\b|\\\[ImaginaryI\])", "i"),
-    (r"(?<=[\d.])\*([ij])\b", r"\1"),
-    (rf"(?<=[\d.]) *([+-]) *((?:{_UNSIGNED})?[ijI])\b", r"\1\2"),
-    (r"(?<=[\d.])\+-", "-"),
-]
-_CHARACTERS = str.maketrans(
-    {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "}
-)
+PLAIN_BYTES = 2**17  # a larger file is first tried as plain numbers
+Lines = list[tuple[int, str]]
 
 
 class Table(NamedTuple):
@@ -42,100 +30,25 @@ class _Misfit(NamedTuple):
     reason: str
 
 
-def decode(path: Path) -> str:
-    """Only digits and signs matter, so any legacy code page can be read as the Western one."""
-    if (size := path.stat().st_size) > MAX_TEXT_BYTES:
-        raise ValueError(
-            f"Text files may have {size_text(MAX_TEXT_BYTES)}, and this one has {size_text(size)}. Use .npy."
-        )
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = data.decode("utf-32")
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16")
-    elif data.count(0) > len(data) / 3:
-        text = data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be")
-    else:
-        try:
-            text = data.decode()
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="replace")
-    text = re.sub(r"\r\n?", "\n", text.translate(_CHARACTERS))
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        raise ValueError("It is neither text nor a .npy, .npz, .pt, HDF5 or MATLAB file.")
-    return text
-
-
-def _rows_of_lists(text: str) -> str:
-    """Put each innermost list of {{...}, {...}} or [...] on one line, however it was wrapped."""
-    lists = re.search(
-        r"^(?:\w+ *= *)?(?:array\()?([\[{][\s\[{(]*[-+.\d].*[\]}])\)?;?\s*\Z", text, re.MULTILINE | re.DOTALL
-    )
-    if lists is None:
-        return text
-    body = lists[1].replace("\\\n", "")
-    if body.count("[") + body.count("{") != body.count("]") + body.count("}"):
-        raise ValueError("Its brackets do not match: the file is damaged or cut short.")
-    if body[0] == "[" and body.count("[") == 1 and lists[0][0] != "[" and "array" not in lists[0]:  # a MATLAB matrix
-        return text[: lists.start()] + re.sub(r";|(\.\.\.\s*)", lambda m: " " if m[1] else "\n", body[1:-1])
-    rows = [" ".join(row.replace(",", " ").split()) for row in re.findall(r"[\[{]([^][{}]*)[\]}]", body)]
-    return text[: lists.start()] + "\n".join(rows)
-
-
-def _number(cell: str, decimal: str) -> complex | float | None:
-    cell = re.sub(r"^\((.*[ij])\)$", r"\1", cell.lower().lstrip("'"))  # a spreadsheet's (1.5) would mean -1.5
-    if decimal == ",":
-        if "." in cell:
-            return None
-        cell = cell.replace(",", ".")
-    if re.fullmatch(r"[-+]?\d+/[1-9]\d*", cell):
-        return float(Fraction(cell))
-    cell = re.sub(r"i$", "j", cell).replace("d", "e")
-    try:
-        return None if not _LITERAL.fullmatch(cell) else complex(cell) if cell.endswith("j") else float(cell)
-    except ValueError:
-        return None
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        return line.replace('"', "").split()
-    cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
-
-
-def _is_title(line: str, cells: list[str], decimal: str) -> bool:
-    """A damaged first row must not pass for a title, or the state would silently lose a point."""
-    if len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]:  # numbered columns, as pandas writes them
-        return True
-    filled = [cell for cell in cells if cell]
-    if all(_number(cell, decimal) is not None for cell in filled) or re.fullmatch(
-        r"[-+\d\s.,;|eEij()]*\d[.,]\d.*", line
-    ):
-        return not re.search(r"\d|nan|inf", line.lower())
-    numeric = [cell for cell in filled if re.fullmatch(r"\(?[-+]?[.,]?\d\S*", cell)]
-    like_data = any(decimal in cell for cell in numeric) or len(numeric) > 1
-    return not like_data or 2 * len(numeric) < len(filled)
-
-
-def _parse(lines: list[tuple[int, str]], comment: str, separator: str, decimal: str) -> Table | _Misfit:
-    split = [(number, line, cells) for number, line in lines if any(cells := _cells(line, separator))]
-    titles = [cells for _, _, cells in itertools.takewhile(lambda row: _is_title(*row[1:], decimal), split)]
-    body = split[len(titles) :]
-    # The header may stand below a title and above a row of units.
-    header = max([*titles[::-1], _cells(comment, separator)], key=lambda cells: sum(map(bool, map(_NAME.match, cells))))
-    remarks = [
+def _parse(lines: Lines, comments: list[str], separator: str, decimal: str) -> Table | _Misfit:
+    split = [(number, line, cells) for number, line in lines if any(cells := cells_of(line, separator))]
+    titles = [line for _, line, _ in itertools.takewhile(lambda row: is_title(*row[1:], decimal), split)]
+    body, above = split[len(titles) :], [*titles[::-1][:20], *comments[::-1][:20]]
+    header = best_header(above, separator)
+    if body and len(header) == len(body[0][2]) - 1 and known(header) and body[0][1].startswith('"1"'):
+        header = ["", *header]  # R has no name for its row names
+    remarks = {
         index
         for index, name in enumerate(header if separator != " " else ())
         if name
-        and not _NAME.match(name)
+        and role_of(name) in (None, "sample")
         and not any(re.search(r"\d", "".join(cells[index : index + 1])) for *_, cells in body)
-    ]
+    }
     rows: list[list[complex | float | None]] = []
     used = list[int]()
     for number, _, cells in body:
         filled = [index for index, cell in enumerate(cells) if cell and index not in remarks]
-        values = [_number(cells[index], decimal) for index in filled]
+        values = [number_in(cells[index], decimal) for index in filled]
         progress = len(rows) * len(used) + len(filled) - values.count(None)
         if None in values:
             wrong = cells[filled[values.index(None)]]
@@ -149,16 +62,24 @@ def _parse(lines: list[tuple[int, str]], comment: str, separator: str, decimal: 
         used = filled
     if not used:
         return _Misfit(0, "It holds no numbers.")
+    if len(header) > 1 and header == ["", *map(str, range(len(used) - 1))]:  # pandas' numbers, of rows and of columns
+        return Table(np.array(rows)[:, 1:], None)
     named = [name for index, name in enumerate(header) if name and index not in remarks]
-    if len(named) > len(used) and all(map(_NAME.match, named)):
+    polar = any(role_of(name) in ("intensity", "phase") for name in named)
+    if len(header) > used[-1] >= len(named) or (separator != " " and len(header) == len(body[0][2]) > 1):
+        empty = [name for index, name in enumerate(header) if index not in used and role_of(name)]
+        found = [header[index] for index in used]
+    else:
+        empty, found = named if len(named) > len(used) and known(named) == len(named) else [], named
+    names = column_names(found, above, len(used))
+    if empty or (names is None and polar and known(named) > 1):
         return _Misfit(
             progress + 1, f"Its header names {', '.join(named)}, but only {len(used)} of these columns hold values."
         )
-    aligned = [header[index] for index in used] if len(header) > used[-1] >= len(named) else None
-    return Table(np.array(rows), named if len(named) == len(used) else aligned)
+    return Table(np.array(rows), names)
 
 
-def _comma_is_decimal(lines: list[tuple[int, str]], comma: Table, point: Table) -> bool:
+def _comma_is_decimal(lines: Lines, comma: Table, point: Table) -> bool:
     """For lines such as 1,25, which may be one number or two."""
     if (comma.names is None) != (point.names is None) or (point.names and len(point.names) > 1):
         return point.names is None
@@ -170,23 +91,19 @@ def _comma_is_decimal(lines: list[tuple[int, str]], comma: Table, point: Table) 
     )
 
 
-def read_table(path: Path) -> Table:
-    text = re.sub(r"\Asep=.\n", "\n", decode(path))
-    if re.search(r"^\s*(Columns? \d+( (through|to) \d+|:)|\S+e[-+]\d+ \*\s*$)|\.\.\.,? +[-+\d]", text, re.MULTILINE):
-        raise ValueError("This is a screen display, which is rounded, scaled or shortened. Export the array to a file.")
-    for pattern, replacement in _REWRITES:
-        text = re.sub(pattern, replacement, text)
-    lines: list[tuple[int, str]] = []
-    comment = ""
-    for number, line in enumerate(_rows_of_lists(text).split("\n"), start=1):
-        content, remark = re.fullmatch(r"(.*?)(?:(?:^|\s)(?:#(?![A-Z/0]+[!?]|N/A)|%|//|\(\*)(.*))?", line).groups()  # type: ignore[union-attr]
-        if content.strip():
-            lines.append((number, re.sub(r"\(([-+\d.eE]+), ?([-+\d.eE]+)\)", r"\1+\2j", content).replace("+-", "-")))
-        elif remark and not lines:
-            comment = remark
+def _without_count(lines: Lines) -> Lines:
+    numeric = [row for row in lines if re.match(r'[\s"(]*[-+]?[.,]?\d', row[1])]
+    counted = numeric and counts_rows(numeric[0][1], [line for _, line in numeric[1:200]], len(numeric) - 1)
+    return [row for row in lines if row is not numeric[0]] if counted else lines
+
+
+def parse_table(text: str, skip: int | None = None) -> Table:
+    """`skip` lines are left out, if that is given; otherwise a first line that counts the rows is."""
+    lines, comments = content_lines("\n" * skip + "".join(text.splitlines(True)[skip:]) if skip else text)
+    lines = _without_count(lines) if skip is None else lines
     dialects = [pair for pair in itertools.product(SEPARATORS, ".,") if pair[0] == " " or pair[0] in text]
     dialects = [pair for pair in dialects if pair != (",", ",") or '"' in text]
-    results = {dialect: _parse(lines, comment, *dialect) for dialect in dialects}
+    results = {dialect: _parse(lines, comments, *dialect) for dialect in dialects}
     fits = {dialect: result for dialect, result in results.items() if isinstance(result, Table)}
     if not fits:
         raise ValueError(max(result for result in results.values() if isinstance(result, _Misfit)).reason)
@@ -196,3 +113,13 @@ def read_table(path: Path) -> Table:
     if point and comma and point.values.shape != comma.values.shape:
         return comma if _comma_is_decimal(lines, comma, point) else point
     return next((table for table in fits.values() if table.names), next(iter(fits.values())))
+
+
+def read_table(path: Path, skip: int | None = None) -> Table:
+    if path.stat().st_size > PLAIN_BYTES and (plain := read_plain(path, skip)):
+        values, top = plain
+        with contextlib.suppress(ValueError):  # a fault is met again below, with its line
+            head = parse_table(top, skip=0) if top else Table(values[:1], None)
+            if np.array_equal(head.values, values[:1]):
+                return Table(values, head.names)
+    return parse_table(decode(path), skip)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .settings import Settings
 
-FORMAT, FORMAT_VERSION = "snls_torch run", 1
+FORMAT, FORMAT_VERSION = "snls_torch run", 2
 RUN, PART = "run.h5", "run.part.h5"
 REPORT = ("iterations", "max_iterations", "residual", "failure_time")
 CONSTANTS = {"phi": ("mode",), "basis": ("function", "x"), "potential": ("x",)}
@@ -18,6 +18,11 @@ class Array(NamedTuple):
     axes: tuple[str, ...]
     dtype: Any = float
     carried: bool = False  # it describes the latest step, so it is written anew as the run goes on
+
+
+def companions(settings: Settings) -> list[str]:
+    """The runs beside the main one: at half the step, and on double the points."""
+    return ["half"] * settings.estimate_error + ["double"] * settings.estimate_space_error
 
 
 def arrays_of(settings: Settings) -> dict[str, Array]:
@@ -39,8 +44,9 @@ def arrays_of(settings: Settings) -> dict[str, Array]:
         arrays["initial"] = state._replace(carried=False)
     else:
         arrays["u"] = Array((*history, "x"), settings.dtype)
-    if settings.estimate_error:
-        arrays |= {"half_final": state, **dict.fromkeys(("half_mass", "half_energy", "half_distance"), Array(history))}
+    for name in companions(settings):
+        arrays[f"{name}_final"] = state._replace(axes=("sample", "double_x" if name == "double" else "x"))
+        arrays |= {f"{name}_{measure}": Array(history) for measure in ("mass", "energy", "distance")}
     if settings.record_noise:
         arrays |= dict.fromkeys(("increments", "areas"), Array(("sample", "interval", "channel"), settings.dtype))
     return arrays

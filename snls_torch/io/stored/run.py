@@ -1,5 +1,7 @@
 """Reading a stored run, finished or not."""
 
+import contextlib
+import dataclasses
 import json
 import math
 from pathlib import Path
@@ -9,13 +11,17 @@ import h5py
 import numpy as np
 import torch
 
-from ...model.grid import Grid
 from ...solver import report as reports
+from ...solver.lineage import SAMPLES, Draws, History, recent, sketch
 from ...solver.solution import Solution, Stats
 from ..base.errors import blame
+from ..base.facts import torus_facts
+from ..base.files import open_hdf5
 from ..base.limits import require_memory
-from .layout import FORMAT, FORMAT_VERSION, PART, REPORT, RUN
+from .layout import FORMAT, FORMAT_VERSION, REPORT, RUN
 from .settings import Settings
+from .setup import grid_of, path_of, scheme_of
+from .snapshot import Snapshot
 
 
 class Series(NamedTuple):
@@ -35,44 +41,91 @@ def is_run(path: Path) -> bool:
     path = path / RUN if path.is_dir() else path
     if not (path.is_file() and h5py.is_hdf5(path)):
         return False
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         return str(file.attrs.get("format")) == FORMAT
 
 
 class Run:
-    """An open `run.h5`. `file` is its `h5py.File`, from which arrays can be read in pieces."""
+    """A `run.h5` as it was when opened. `read` takes arrays in pieces, and `file` is its `h5py.File`."""
 
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path) / RUN if Path(path).is_dir() else Path(path)
-        with blame(self.path):
+        with blame(self.path), contextlib.ExitStack() as stack:
             self.path.stat()
             if not is_run(self.path):
                 raise ValueError("This is not a run written by snls_torch, or it is damaged.")
-            self.file = h5py.File(self.path, "r")
+            with open_hdf5(self.path) as file:
+                if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+                    raise ValueError(f"It has format {version}, from a newer snls_torch. Upgrade to open it.")
+            self.snapshot = Snapshot(self.path)
+            stack.callback(self.close)
+            self.file = self.snapshot.file
             self.attributes = dict(self.file.attrs)
-            if (version := self.attributes["format_version"]) > FORMAT_VERSION:
-                raise ValueError(f"It has format {version}, from a newer snls_torch. Upgrade to open it.")
-            self.settings = Settings.parse(json.loads(self.attributes["settings"]))
+            self.settings = Settings.stored(json.loads(self.attributes["settings"]))
             self.steps, self.finished = int(self.attributes["steps_done"]), not self.file["t"].is_virtual
+            self.t_final = self.settings.t_end if self.finished else self.steps * self.settings.dt
             self.samples, self.frames = self.file["mass"].shape
-            self._t = self.file["t"]  # while this is held, the part stays open even if the run ends and renames it
-            if not np.isfinite(self._t[-1]):
-                raise ValueError(f"This run is unfinished, and its states are in {PART}, which is not beside it.")
-            self.grid = Grid(len(self.file["x"]), float(self.attributes["length"]))
+            self.grid = grid_of(self.settings)
+            stack.pop_all()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self.file.close()
+        self.close()
+
+    def close(self) -> None:
+        self.snapshot.close()
 
     def read(self, name: str, box: Any = ()) -> np.ndarray:
         with blame(self.path):
             if name not in self.file:
                 raise ValueError(f"It has no {name}" + (": it kept statistics only." if name == "u" else "."))
-            if box == ():
+            if isinstance(box, tuple) and not box:
                 require_memory(2 * self.file[name].nbytes, f"Reading {name}", "Read it in pieces, with h5py or xarray.")
-            return self.file[name][box]
+            return np.array(self.snapshot.mapped(name)[box])[()]
+
+    def initial(self, samples: slice) -> np.ndarray:
+        return self.read("initial", samples) if self.settings.stats_only else self.read("u", (samples, 0))
+
+    @property
+    def description(self) -> str:
+        torus = torus_facts(self.grid.n, self.grid.length, self.grid.origin, self.samples)
+        return f"a run to t = {self.t_final:g}; {self.frames} times; {torus}"
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.settings.noise != "none" and self.settings.kappa != 0
+
+    @property
+    def conserves_mass(self) -> bool:
+        return not self.is_noisy or self.settings.noise in ("real", "basis")
+
+    @property
+    def ancestors(self) -> dict[int, int]:
+        """For each seed, how many steps of its noise had gone into the initial states."""
+        return dict(json.loads(self.attributes.get("ancestors", "[]")))
+
+    def noise_used(self) -> dict[int, int]:
+        """`ancestors`, for the last states."""
+        used, (first, ratio) = self.ancestors, path_of(self.settings).place(0.0, self.settings.dt)
+        if self.is_noisy and self.steps:
+            used[self.settings.seed] = max(first + self.steps * ratio, used.get(self.settings.seed, 0))
+        return used
+
+    def remember(self, final: torch.Tensor) -> None:
+        """Let `solve` notice if it goes on from these states with the noise that made them."""
+        draws = tuple(Draws(seed, range(self.samples), range(steps)) for seed, steps in self.noise_used().items())
+        recent.remember(sketch(torch.from_numpy(self.initial(slice(SAMPLES)))), sketch(final), History(draws))
+
+    def mass_law(self, t: np.ndarray) -> np.ndarray:
+        """The exact mean mass."""
+        start = np.mean(self.read("mass", (slice(None), 0)))
+        if self.conserves_mass:
+            return np.full_like(t, start)
+        phi = self.read("phi")[: (self.grid.n + 1) // 2]
+        growth = self.settings.kappa**2 * (2 * phi @ phi - phi[0] ** 2) * t
+        return start * np.exp(growth) if self.settings.noise == "complex" else start + self.grid.length * growth
 
     def spread_frames(self, most: int) -> slice:
         return slice(0, self.frames, math.ceil(self.frames / most))
@@ -102,14 +155,19 @@ class Run:
 def load_run(path: Path | str) -> Solution:
     """The `Solution` of a run's folder or `run.h5`, as far as it has got. With statistics only, `u` holds the ends."""
     with Run(path) as run:
-        dt, final = run.settings.dt, run.read("final")
-        t_final = run.settings.t_end if run.finished else run.steps * dt
+        dt, final, t_final = run.settings.dt, torch.from_numpy(run.read("final")), run.t_final
         if run.settings.stats_only:
-            t, u = np.array([0, t_final]), np.stack([run.read("initial"), final], 1)
+            t, u = np.array([0, t_final]), np.stack([run.read("initial"), final.numpy()], 1)
         else:
             t, u = run.read("t"), run.read("u")
         report = reports.blank(run.samples)
         report[:, : len(REPORT)] = np.transpose([run.read(name) for name in REPORT])
         report[:, reports.FAILED_STEP] = np.rint(report[:, reports.FAILED_STEP] / dt)
         stats = Stats(run.attributes["backend"], None, run.steps, not run.finished, 0.0, dt, report)
-        return Solution(torch.from_numpy(t), torch.from_numpy(u), torch.from_numpy(final), t_final, stats)
+        run.remember(final)
+        unused = run.noise_used().get(run.settings.seed, 0)
+        path = dataclasses.replace(
+            path_of(run.settings), resolution=run.settings.resolution, t_start=t_final, first_step=unused
+        )
+        scheme = scheme_of(run.settings)
+        return Solution(torch.from_numpy(t), torch.from_numpy(u), final, t_final, stats, scheme=scheme, path=path)

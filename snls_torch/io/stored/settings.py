@@ -27,6 +27,7 @@ class Settings(pydantic.BaseModel):
     length: float | None = Field(
         None, gt=0, description="Of the torus, such as 40 or 4pi. Default: the file's, or 2pi."
     )
+    origin: float | None = Field(None, description="The first point. Default: that of the files, or 0.")
     lam: float = Field(1.0, description="The cubic coefficient; positive defocuses.")
     quintic: float = Field(0.0, description="The coefficient of a further term |u|^4 u.")
     potential: str | None = Field(None, description="V(x): a number or a file.")
@@ -37,13 +38,19 @@ class Settings(pydantic.BaseModel):
     )
     basis: str | None = Field(None, description="A file (rank, n) of the noise's functions. Implies basis noise.")
     covariance: str | None = Field(None, description="A file (n, n) of the noise's covariance. Implies basis noise.")
-    initial: str = Field("rough", description="rough, smooth, soliton, plane-wave, a file, or FILE:NAME.")
+    initial: str = Field("rough", description="rough, smooth, soliton, plane-wave, a file, FILE:NAME or FILE:x=T,t=Z.")
     theta: float = Field(1.5, description="Rough data are in H^s for s < theta - 1/2.")
     width: float = Field(2.0, gt=0, description="The spectral width of smooth data.")
     amplitude: float = Field(1.0, gt=0, description="Scales named data; the a of a soliton.")
     mode: int = Field(1, description="The mode number of a plane wave.")
     samples: int | None = Field(None, ge=1, le=MAX_SAMPLES, description="Default: those of the initial file, or 1.")
     seed: int = Field(0, ge=0, lt=2**64, description="Of the noise and of random data.")
+    first_step: int | None = Field(
+        None,
+        ge=0,
+        le=2**62,
+        description="Of the seed's noise. Default: 0, or past what a run given as initial has used.",
+    )
     dt: float = Field(1e-3, gt=0, description="The step.")
     t_end: float = Field(1.0, ge=0, description="A whole number of steps.")
     save_every: int | None = Field(None, ge=1, description="Steps between saved states. Default: about 100 in all.")
@@ -55,6 +62,7 @@ class Settings(pydantic.BaseModel):
     resolution: float | None = Field(None, gt=0, description="The noise's finest step; runs that share it share paths.")
     truncate: float | None = Field(None, gt=0, description="Clip the noise's normals to sqrt(2 TRUNCATE |log dt|).")
     estimate_error: bool = Field(False, description="Also run at dt/2, and report step and sampling errors.")
+    estimate_space_error: bool = Field(False, description="Also run on 2n points, and report the error in space.")
     stats_only: bool = Field(False, description="Keep statistics and the last states, not every saved state.")
     record_noise: bool = Field(False, description="Store each step's noise, as training data need.")
     device: str = Field("cpu", description="A torch device, such as cuda.")
@@ -64,17 +72,22 @@ class Settings(pydantic.BaseModel):
         None, ge=1, description="Samples in memory at once. Default: about half a million points."
     )
 
-    @pydantic.field_validator("length", mode="before")
+    @pydantic.field_validator("length", "origin", mode="before")
     @classmethod
     def _multiple_of_pi(cls, value: Any) -> Any:
-        match = re.fullmatch(r"([\d.]*) ?\*? ?(pi|π)", value) if isinstance(value, str) else None
-        return float(match[1] or 1) * math.pi if match else value
+        match = re.fullmatch(r"(-?)([\d.]*) ?\*? ?(pi|π)", value) if isinstance(value, str) else None
+        return float(match[1] + (match[2] or "1")) * math.pi if match else value
 
     @pydantic.field_validator("scheme", "noise", "dtype", "backend", mode="before")
     @classmethod
     def _any_spelling(cls, value: Any) -> Any:
         name = str(value).lower().replace("_", "-").removeprefix("torch.")
         return _SYNONYMS.get(name.replace("-", ""), name)
+
+    @classmethod
+    def stored(cls, values: dict[str, Any]) -> Self:
+        """Those of a run or a checkpoint. Format 1 had no origin and no first step."""
+        return cls.parse({"origin": 0.0, "first_step": 0, **values})
 
     @classmethod
     def parse(cls, values: dict[str, Any]) -> Self:

@@ -13,22 +13,25 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..base import files
 from .layout import FORMAT, FORMAT_VERSION, PART, RUN, Array, nbytes
 
 SLAB_BYTES = 2**23
+_MISSING = {"f": math.nan, "c": complex(math.nan, math.nan), "i": -1}  # what a view shows without its part
 _NOT_A_VARIABLE = "This is a netCDF dimension but not a netCDF variable."  # the marker that xarray's readers expect
 
 
 def _reserve(descriptor: int, size: int) -> None:
     if hasattr(os, "posix_fallocate"):
-        os.posix_fallocate(descriptor, 0, size)
+        with files.if_supported():
+            os.posix_fallocate(descriptor, 0, size)
 
 
 class Sheet:
     """An HDF5 file whose arrays lie at fixed places."""
 
     def __init__(self, path: Path) -> None:
-        with h5py.File(path, "r") as file:
+        with files.open_hdf5(path) as file:
             self.places = {name: (item.id.get_offset(), item.shape, item.dtype) for name, item in file.items()}
         self.path, self.file = path, path.open("r+b", buffering=0)
 
@@ -45,7 +48,7 @@ class Sheet:
         held = {name: array for name, array in arrays.items() if source is None or array.carried}
         with path.open("wb") as probe:  # the HDF5 library does not recover from a full disk, so meet that first
             _reserve(probe.fileno(), 2**16 + sum(nbytes(array, sizes) for array in held.values()))
-        with h5py.File(path, "w") as file:
+        with files.open_hdf5(path, "w") as file:
             file.attrs.update({"format": FORMAT, "format_version": FORMAT_VERSION, **attributes})
             for name, array in arrays.items():
                 shape = tuple(sizes[axis] for axis in array.axes)
@@ -57,7 +60,7 @@ class Sheet:
                 else:
                     view, start = h5py.VirtualLayout(shape, array.dtype), tuple(map(slice, shape))
                     view[start] = h5py.VirtualSource(PART, name, source.places[name][1], array.dtype)[start]
-                    file.create_virtual_dataset(name, view, np.nan if array.dtype is float else None)
+                    file.create_virtual_dataset(name, view, _MISSING.get(np.dtype(array.dtype).kind))
             _name_axes(file, arrays, sizes)
         sheet = cls(path)
         _reserve(sheet.file.fileno(), path.stat().st_size)
@@ -77,7 +80,7 @@ class Sheet:
             while data:
                 data = data[self.file.write(data) :]
 
-    def copy(self, name: str, source: h5py.Dataset) -> None:
+    def copy(self, name: str, source: Any) -> None:
         """Fill the start of an array from another, a slab at a time."""
         rows, columns = (*source.shape, 1)[:2]
         cell = source.dtype.itemsize * math.prod(source.shape[2:])
@@ -89,17 +92,14 @@ class Sheet:
                 self.write(name, source[box[: source.ndim]], first, second)
 
     def sync(self) -> None:
-        os.fsync(self.file.fileno())
+        files.sync(self.file.fileno())
 
     def publish(self, name: str) -> None:
         """Make the file durable, and give it its name in one step."""
         self.sync()
         self.file.close()
-        self.path = self.path.replace(self.path.with_name(name))
-        if os.name == "posix":
-            folder = os.open(self.path.parent, os.O_RDONLY)
-            os.fsync(folder)
-            os.close(folder)
+        files.replace(self.path, self.path.with_name(name))
+        self.path = self.path.with_name(name)
 
 
 def _name_axes(file: h5py.File, arrays: dict[str, Array], sizes: dict[str, int]) -> None:

@@ -3,8 +3,11 @@
 A kernel in double precision may do most iterations in single, and loses nothing by it. The early ones round only the
 part of the image that changes, while their own error is still larger. Then the image is taken in full precision, which
 also exposes any failure of the early ones. The late ones add its derivative along their tiny changes.
+
+Where the result is rounded to single precision anyway, iterations like the early ones are all that it takes.
 """
 
+import enum
 import functools
 import math
 from collections.abc import Sequence
@@ -20,6 +23,14 @@ FIRST_RATE = 5.0  # the rate of contraction, until it is observed, over the size
 MARGIN = 4.0  # the bound on a late iteration's error, which is seldom reached, must be this far below `tol`
 HEADROOM = 64.0  # keeps a derivative from overflowing where the value did not
 Values = list[Value]
+
+
+class Precision(enum.Enum):
+    """Of the iterations."""
+
+    OWN = enum.auto()  # that of the graph
+    MIXED = enum.auto()
+    SINGLE = enum.auto()
 
 
 class _Loop:
@@ -86,10 +97,15 @@ class _Solver:
     def unfinished(self, count: Value, residual: Value) -> Value:
         return (residual > self.tol) * (count < self.limit)
 
-    def solve(self, mixed: bool) -> list[Node]:
+    def solve(self, precision: Precision) -> list[Node]:
+        if precision is Precision.SINGLE and not self.linearised:
+            return self.rounded()
+        mixed = precision is not Precision.OWN
         (point, image, *_), scope = self.equation, self.equation.point[0].attr[0]
         # A series would be summed again for its derivative, which would then cost as much as a full iteration.
-        corrects = mixed and not any(x.op == "series" and x.scopes & scope for x in ordered(image))
+        corrects = precision is Precision.MIXED and not any(
+            x.op == "series" and x.scopes & scope for x in ordered(image)
+        )
         guess, numbers = self.early(corrects) if mixed else (self.guess, [ZERO, ZERO])
         loop = _Loop([*numbers, 0, 0, 1], guess, point)
         count, previous, doubt, *_ = loop.numbers
@@ -104,14 +120,25 @@ class _Solver:
         solution, (count, _, _, residual, _) = loop.close(numbers, rows, self.linearised)
         return [x.whole() for x in (*solution, count, residual)]
 
-    def early(self, corrects: bool) -> tuple[Sequence[Node], Values]:
-        """A better guess, the iterations that it took and their last change."""
+    def _changing_part(self, numbers: Sequence[float]) -> tuple[Values, _Loop, Values]:
+        """The steady part of the image, a loop in single precision over the rest, and that rest after an iteration."""
         point, guess = self.equation.point, [Value(x) for x in self.guess]
         steady, rest = _split(self.equation.image, point[0].attr[0])
         start = [copy(x.whole(), y.size, 32) for x, y in zip(_minus(guess, steady), point, strict=True)]
-        loop = _Loop([0, 0, 1], start)
-        count, previous, _ = loop.numbers
-        rows = _in_single(rest, point, [x.to(32) + y for x, y in zip(steady, loop.rows, strict=True)])
+        loop = _Loop(numbers, start)
+        return steady, loop, _in_single(rest, point, [x.to(32) + y for x, y in zip(steady, loop.rows, strict=True)])
+
+    def rounded(self) -> list[Node]:
+        steady, loop, rows = self._changing_part([0, 0, 0, 1])
+        count, change = loop.numbers[0] + 1, self.size(_minus(rows, loop.rows))
+        residual = remaining_error(change, loop.numbers[1], select)
+        rows, (count, _, residual, _) = loop.close([count, change, residual, self.unfinished(count, residual)], rows)
+        return [*((x + y.to(64)).whole() for x, y in zip(steady, rows, strict=True)), count.whole(), residual.whole()]
+
+    def early(self, corrects: bool) -> tuple[Sequence[Node], Values]:
+        """A better guess, the iterations that it took and their last change."""
+        steady, loop, rows = self._changing_part([0, 0, 1])
+        (count, previous, _), guess = loop.numbers, [Value(x) for x in self.guess]
         change, reach = self.size(_minus(rows, loop.rows)), self.size(rows)
         rate = select(previous, change / previous, FIRST_RATE * reach)
         following, goal = rate * change, maximum(ROUNDING * reach, (self.tol / MARGIN).sqrt() if corrects else 0)
@@ -144,13 +171,13 @@ class _Solver:
         return [x + scale * y.to(64) for x, y in zip(rows, corrections, strict=True)], state[:3]
 
 
-def expand(roots: Sequence[Node], mixed: bool) -> list[Node]:
-    """The same graph with no `fixed` or `implicit` node. `mixed` allows iterations in single precision."""
+def expand(roots: Sequence[Node], precision: Precision) -> list[Node]:
+    """The same graph with no `fixed` or `implicit` node."""
     results: dict[Node, Sequence[Node]] = {}
 
     def remake(x: Node, args: list[Node]) -> Node:
         if x.op == "fixed":
-            results[x] = _Solver(*FixedPoint.unpack(args), x.attr[1]).solve(mixed)
+            results[x] = _Solver(*FixedPoint.unpack(args), x.attr[1]).solve(precision)
         elif x.op == "implicit":
             results[x] = args
         elif x.op == "part" and x.args[0] in results:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...equations.observables import energy, mass
 from ...solver.layer import SNLSLayer
-from .module import Propagator
+from .module import Propagator, warn_of_other_lightning
 
 
 class ConservationMonitor(pl.Callback):
@@ -18,6 +18,7 @@ class ConservationMonitor(pl.Callback):
     """
 
     def __init__(self, every: int = 10) -> None:
+        warn_of_other_lightning(self)
         self.every, self._hooks = every, list[Any]()
         self._drifts: dict[str, list[Tensor]] = {}
 

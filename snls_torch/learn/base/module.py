@@ -1,14 +1,25 @@
 """What the Lightning modules share."""
 
 import math
+import sys
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 
 from ...equations.snls import SNLS
+from ...model.messages import warn
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+
+def warn_of_other_lightning(made: object) -> None:
+    """The two packages have the same code, but each refuses the other's classes without saying why."""
+    if "lightning.pytorch" in sys.modules:
+        warn(
+            f"{type(made).__name__} is built on the package pytorch_lightning, and lightning.Trainer refuses it. "
+            "Use pytorch_lightning.Trainer, or snls.learn.train."
+        )
 
 
 class Learner(pl.LightningModule):
@@ -16,6 +27,7 @@ class Learner(pl.LightningModule):
 
     def __init__(self, learning_rate: float, horizon: int) -> None:
         super().__init__()
+        warn_of_other_lightning(self)
         self.learning_rate, self.horizon = learning_rate, horizon
 
     def parameter_groups(self) -> Any:

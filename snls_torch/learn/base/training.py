@@ -1,7 +1,7 @@
 """A Lightning trainer as the commands set it up."""
 
 import contextlib
-import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,17 @@ from pytorch_lightning.callbacks import ModelCheckpoint, TQDMProgressBar
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from ...io.base.errors import blame
+from ...io.base.files import exclusive
 from ...io.reading.containers import load_tensors
-from ...runs.driver import exclusive
+from ...io.stored.settings import Settings
+from ...model.precision import require_double
 from .callbacks import ConservationMonitor
+from .cluster import placed
 from .data import TransitionData
 from .module import Learner, check_format
 
 CHECKPOINT, CHECKPOINT_EVERY = "model.ckpt", 50
+MAY_CHANGE = ("horizon", "origin")  # an origin only labels the points, and format 1 had none
 
 
 def require_unused(folder: Path, resume: bool) -> None:
@@ -27,9 +31,12 @@ def require_unused(folder: Path, resume: bool) -> None:
 def _require_same(module: Learner, path: Path) -> None:
     with blame(path):
         check_format(checkpoint := load_tensors(path))
-    before, now = checkpoint["hyper_parameters"], dict(module.hparams)
+    before, now = dict(checkpoint["hyper_parameters"]), dict(module.hparams)
+    if "physics" in before:
+        settings = Settings.stored(before["physics"]["settings"]).model_dump()
+        before["physics"] = {**before["physics"], "settings": settings}
     if changed := sorted(
-        key for key in before.keys() | now.keys() if before.get(key) != now.get(key) and key != "horizon"
+        key for key in before.keys() | now.keys() if before.get(key) != now.get(key) and key not in MAY_CHANGE
     ):
         raise ValueError(f"Cannot resume with other data or settings: {', '.join(changed)} changed.")
 
@@ -79,15 +86,18 @@ def train(
         "logger": folder is not None and TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
         "enable_checkpointing": folder is not None,
     }
-    trainer = pl.Trainer(callbacks=callbacks, **defaults | options)
-    leads = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
+    trainer = pl.Trainer(callbacks=callbacks, **placed(defaults | options))
+    require_double(trainer.strategy.root_device)
+    leads = trainer.is_global_zero
     with exclusive(folder) if folder and leads else contextlib.nullcontext():
         saved = folder / CHECKPOINT if folder and resume and (folder / CHECKPOINT).exists() else None
         if folder and leads:
             require_unused(folder, resume)
         if saved:
             _require_same(module, saved)
-        trainer.fit(module, data, ckpt_path=saved, weights_only=True)
+        with warnings.catch_warnings():  # the folder holds the lock
+            warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty")
+            trainer.fit(module, data, ckpt_path=saved, weights_only=True)
         if folder:
             trainer.save_checkpoint(folder / CHECKPOINT, weights_only=False)
     return trainer

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...equations.snls import SNLS
 from ...model.fourier import abs2, to_modes
-from ...runs.simulation import make_scheme
+from ...schemes.catalogue import make_scheme
 from ...solver.solution import ConvergenceError
 from ..base.data import Batch, SnapshotData
 from .learner import across_gaps

@@ -10,9 +10,11 @@ from torch import Tensor
 
 from ...io.reading.trajectories import Trajectories
 from ...model.checks import finite_number, whole_number
+from ...model.messages import FitWarning, warn
 from ..base.data import SnapshotData
 from ..base.training import CHECKPOINT, require_unused, train
 from .calibration import calibrate
+from .goodness import Goodness, goodness_of_fit
 from .intervals import Spectrum, spectrum_with_intervals
 from .learner import NoiseLearner, check_choices
 from .response import first_covariance, first_spectrum
@@ -23,6 +25,10 @@ class NoiseFit(NamedTuple):
     lam: float
     module: NoiseLearner  # its `noise` can drive a simulation
     trained: Tensor  # phi as training left it, before the last step on all the data
+
+    @property
+    def goodness(self) -> Goodness:
+        return self.module.goodness
 
 
 def fit_noise(
@@ -67,6 +73,7 @@ def fit_noise(
         simulations=simulations,
         seed=seed,
         horizon=horizon,
+        origin=grid.origin,
         **arguments,
     )
     with torch.no_grad():
@@ -86,6 +93,13 @@ def fit_noise(
         module.covariance_model.match(spectrum.phi)
     else:
         spectrum = Spectrum(trained, torch.minimum(spectrum.low, trained), torch.maximum(spectrum.high, trained))
+    module.goodness = goodness_of_fit(module, data, doubt)
+    if module.goodness.faults:
+        warn(
+            f"The fitted noise does not explain the data: {'; '.join(module.goodness.faults)}. Do not trust the "
+            "spectrum or its intervals. Check lam (or learn it), the potential, the length and the model.",
+            FitWarning,
+        )
     fit = NoiseFit(spectrum, float(torch.as_tensor(module.equation.lam, dtype=torch.float64).detach()), module, trained)
     if out is not None:
         trainer.save_checkpoint(Path(out) / CHECKPOINT, weights_only=False)
@@ -101,7 +115,12 @@ def _write(fit: NoiseFit, folder: Path, trainer: Any) -> None:
     low_rank, shown = fit.module.hparams["model"] == "low-rank", slice((grid.n + 1) // 2)
     figure = Figure(figsize=(10 if low_rank else 5.5, 3.8), layout="constrained")
     axis = figure.add_subplot(
-        1, 1 + low_rank, 1, xlabel="mode", ylabel="phi", title="learned spectrum, with 95% intervals"
+        1,
+        1 + low_rank,
+        1,
+        xlabel="mode",
+        ylabel="phi",
+        title="learned spectrum, with 95% intervals" + "\nFAILED its test of fit" * bool(fit.goodness.faults),
     )
     axis.errorbar(table[shown, 0], phi[shown], torch.stack([phi - low, high - phi])[:, shown], fmt=".", capsize=2)
     axis.set_yscale("symlog", linthresh=max(float(high[shown].min()), 1e-4 * float(high.max())))

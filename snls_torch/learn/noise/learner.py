@@ -11,8 +11,8 @@ from ...model.fourier import to_modes
 from ...model.grid import Grid
 from ...model.noise import BasisNoise, ComplexNoise, Noise, RealNoise
 from ...model.paths import BrownianPath
-from ...runs.simulation import make_scheme
 from ...schemes.base import Scheme
+from ...schemes.catalogue import make_scheme
 from ...schemes.splitting import GaussSplitting
 from ...solver.solve import solve
 from ..base.data import Batch
@@ -31,7 +31,7 @@ def across_gaps(
     for gap, count in zip(*(part.tolist() for part in gaps.unique_consecutive(return_counts=True)), strict=True):
         part, u = u[:count], u[count:]
         path = BrownianPath(seed, first_sample=first)
-        finals.append(solve(equation, part, gap, gap / math.ceil(gap / dt - 1e-6), scheme, path).final)
+        finals.append(solve(equation, part, gap, gap / math.ceil(gap / dt - 1e-6), scheme, path, watch=False).final)
         first += part[..., 0].numel()
     return to_modes(torch.cat(finals))
 
@@ -50,6 +50,8 @@ class NoiseLearner(Learner):
         floor: the variance that measurement noise adds to each mode of a residual.
         scales: the typical size of each mode of a residual, by which the energy score divides.
     """
+
+    goodness: Any = None  # `fit_noise` leaves its test of fit here
 
     def __init__(
         self,
@@ -70,11 +72,12 @@ class NoiseLearner(Learner):
         seed: int = 0,
         learning_rate: float = 0.03,
         horizon: int = 200,
+        origin: float = 0.0,
     ) -> None:
         super().__init__(learning_rate, horizon)
         self.save_hyperparameters(logger=False)
         check_choices(model, loss)
-        self.grid = grid = Grid(n, length)
+        self.grid = grid = Grid(n, length, origin)
         noise = (
             BasisNoise(LowRankBasis(grid, rank))
             if model == "low-rank"

@@ -1,12 +1,17 @@
 """The residuals to first order in the noise. This gives a fit its start and its weights, never its result."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ...equations.maps.spectral import constant, flow_multiplier
 from ...model.fourier import abs2, to_grid, to_modes
 from ...model.grid import Grid, wavenumbers
+from ...model.legendre import gauss_rule
 from ..base.data import Batch
+
+MOST_NODES = 16
 
 
 def response(batch: Batch, observed: Tensor) -> Tensor:
@@ -15,6 +20,19 @@ def response(batch: Batch, observed: Tensor) -> Tensor:
     power = (abs2(to_modes(batch["before"])) + abs2(to_modes(batch["after"]) - observed)) / 2 * batch["gap"][:, None]
     k, modes = torch.arange(n)[:, None], torch.arange((n + 1) // 2)
     return power[:, (k - modes) % n] + power[:, (k + modes) % n] * (modes > 0)
+
+
+def calm_path(batch: Batch, observed: Tensor, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
+    """At the Gauss nodes of each transition: the noise-free states, the free flows to its end, and the weights.
+
+    All are (batch, nodes, n or 1). The states are interpolated between the two ends, with the free flow taken out.
+    """
+    k, gap = wavenumbers(grid), batch["gap"].numpy()[:, None, None]
+    nodes, weights = gauss_rule(min(MOST_NODES, 4 + math.ceil(gap.max() * (k**2).max() / 2)))
+    so_far, to_come = (constant(flow_multiplier(k, gap * s[:, None]), observed) for s in (nodes, 1 - nodes))
+    start, end, s = to_modes(batch["before"]), to_modes(batch["after"]) - observed, torch.from_numpy(nodes)[:, None]
+    u = to_grid((1 - s) * so_far * start[:, None] + s * to_come.conj() * end[:, None])
+    return u, to_come, constant(gap * weights[:, None], observed)
 
 
 def first_spectrum(batch: Batch, observed: Tensor, floor: float) -> Tensor:

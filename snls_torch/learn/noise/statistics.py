@@ -4,19 +4,13 @@ They are the scores of a Gaussian likelihood whose covariance is that of the fir
 would give a consistent estimate too; these give it the least variance where that response is right.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
-from ...equations.maps.spectral import constant, flow_multiplier
-from ...model.fourier import abs2, to_grid, to_modes
-from ...model.grid import Grid, wavenumbers
-from ...model.legendre import gauss_rule
+from ...model.fourier import abs2, to_modes
+from ...model.grid import Grid
 from ..base.data import Batch
-from .response import response
-
-MOST_NODES = 16
+from .response import calm_path, response
 
 
 class PerMode:
@@ -41,18 +35,14 @@ class Matched:
     """
 
     def __init__(self, batch: Batch, observed: Tensor, grid: Grid, squares: Tensor, unexplained: Tensor) -> None:
-        k, gap = wavenumbers(grid), batch["gap"].numpy()[:, None, None]
-        nodes, weights = gauss_rule(min(MOST_NODES, 4 + math.ceil(gap.max() * (k**2).max() / 2)))
-        so_far, to_come = (constant(flow_multiplier(k, gap * s[:, None]), observed) for s in (nodes, 1 - nodes))
-        start, end, s = to_modes(batch["before"]), to_modes(batch["after"]) - observed, torch.from_numpy(nodes)[:, None]
-        u = to_grid((1 - s) * so_far * start[:, None] + s * to_come.conj() * end[:, None])
-        u = u * constant((gap * weights[:, None]) ** 0.5, observed)
+        u, to_come, weights = calm_path(batch, observed, grid)
+        u = u * weights.sqrt()
         modes = torch.arange(len(squares))[:, None]
         waves = torch.view_as_real(torch.exp(1j * modes * grid.dk * grid.x) * (1 + (modes > 0)).double().sqrt()).mT
         # The residual of a unit kick by each mode's cosine and sine at each node: (batch, 2n, modes * 2 * nodes).
         kicked = -1j * to_come[:, None, None] * to_modes(waves[:, :, None] * u[:, None, None])
         columns = torch.view_as_real(kicked).flatten(-2).flatten(1, 3).mT
-        covariance = columns * squares.repeat_interleave(2 * len(nodes)) @ columns.mT
+        covariance = columns * squares.repeat_interleave(2 * u.shape[1]) @ columns.mT
         covariance += torch.diag_embed(unexplained.repeat_interleave(2, -1) / 2)
         self.modes, self.filters = len(squares), torch.cholesky_inverse(torch.linalg.cholesky(covariance)) @ columns
         self.weights = self._by_mode(self.filters.square()).unflatten(1, (-1, 2)).mean(2)

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...io.base.facts import report
 from ...io.stored.layout import CONSTANTS
 from ...io.stored.run import Run
 from ...io.stored.settings import Settings
+from ...model.times import count_steps
 from ...runs.resolve import resolve
 from ...runs.simulation import Job, Simulation
-from ...solver.schedule import count_steps
 from ..base.data import Batch, TransitionData
 
 MOST_HELD_OUT = 64  # trajectories in each of the validation and test sets
@@ -81,6 +82,7 @@ class StoredData(DrivenData):
                 raise ValueError(f"{run.path} lacks the noise that drove it. Write training data with `snls dataset`.")
             if np.isfinite(run.read("failure_time")).any():
                 raise ValueError(f"Some trajectories of {run.path} failed, and are NaN.")
+            report(run.path, run.description)
             constants = {name: run.read(name) for name in CONSTANTS if name in run.file}
             super().__init__(run.settings, constants, run.steps, batch_size, seed)
 
@@ -95,7 +97,7 @@ class StoredData(DrivenData):
         with Run(self.path) as run:
 
             def read(name: str, stride: int, count: int) -> torch.Tensor:
-                array = run.file[name]
+                array = run.snapshot.mapped(name)
                 return torch.from_numpy(np.array([array[row, stride * at : stride * at + count] for row, at in places]))
 
             before, after = read("u", 1, 2).unbind(1)
@@ -108,7 +110,7 @@ class SimulatedData(DrivenData):
 
     def __init__(self, settings: dict[str, Any], batch_size: int = 32, seed: int = 0) -> None:
         self.resolved = resolve({"samples": 10**6, **settings, "record_noise": True})
-        given, constants, _, _ = self.resolved
+        given, constants, *_ = self.resolved
         self.simulation = Simulation(given, constants, self.resolved.grid)
         super().__init__(given, constants, count_steps(0.0, given.t_end, given.dt), batch_size, seed)
 

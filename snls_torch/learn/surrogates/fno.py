@@ -1,6 +1,7 @@
 """A Fourier neural operator (Li et al.), from the `neuraloperator` library."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -47,10 +48,18 @@ class FNOSurrogate(Surrogate):
         self.keep_mass = keep_mass
         self.register_state_dict_post_hook(_drop_metadata)
 
-    def double(self) -> Self:
-        """The library's spectral layers have single precision only, so the network keeps that."""
-        super().double().network.float()
-        return self
+    def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A cast moves the weights but keeps their dtype.
+
+        The library's spectral layers have single precision only, and their weights are complex.
+        """
+
+        def moved(tensor: Tensor) -> Tensor:
+            with warnings.catch_warnings(action="ignore"):
+                result = convert(tensor)
+            return result if result.dtype == tensor.dtype else tensor.to(result.device)
+
+        return super()._apply(moved, recurse)
 
     def forward(self, u: Tensor, increments: Tensor, areas: Tensor) -> Tensor:
         noise, grid = self.equation.noise, self.equation.grid

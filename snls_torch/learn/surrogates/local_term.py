@@ -44,5 +44,7 @@ class LocalTermSurrogate(Surrogate):
     def forward(self, u: Tensor, increments: Tensor, areas: Tensor) -> Tensor:
         dt, path = self.t_end / self.steps, self.path(increments, areas)
         for step in range(self.steps):
-            u = step_with_local_term(self.equation, self.term, u, step * dt, dt, scheme=self.scheme, path=path).final
+            u = step_with_local_term(
+                self.equation, self.term, u, step * dt, dt, scheme=self.scheme, path=path, watch=False
+            ).final
         return u

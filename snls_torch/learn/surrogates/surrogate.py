@@ -10,9 +10,10 @@ from ...equations.maps.spectral import apply_multiplier, constant, flow_multipli
 from ...equations.snls import SNLS
 from ...io.stored.layout import CONSTANTS
 from ...io.stored.settings import Settings
+from ...io.stored.setup import grid_of
 from ...model.checks import whole_number
 from ...model.fourier import abs2
-from ...model.grid import Grid, wavenumbers
+from ...model.grid import wavenumbers
 from ...model.paths import RecordedPath
 from ...runs.simulation import Simulation
 from ...schemes.averaged import AveragedResonance
@@ -39,9 +40,9 @@ class Surrogate(Propagator):
 
     def __init__(self, physics: dict[str, Any], steps: int | None, learning_rate: float, horizon: int) -> None:
         super().__init__(learning_rate, horizon)
-        settings = Settings.parse({**physics["settings"], "device": "cpu", "backend": "auto"})
+        settings = Settings.stored({**physics["settings"], "device": "cpu", "backend": "auto"})
         constants = {name: np.array(physics[name]) for name in CONSTANTS if name in physics}
-        self.truth = Simulation(settings, constants, Grid(settings.n or 0, settings.length or 0))
+        self.truth = Simulation(settings, constants, grid_of(settings))
         known, every = self.truth.equation, settings.save_every or 1
         self.equation = SNLS(known.grid, known.lam, known.noise, known.potential)
         self.scheme = self.truth.scheme if self.truth.scheme.moments <= 2 else AveragedResonance()

@@ -1,0 +1,66 @@
+"""A potential that is a function: which of its arguments is the time."""
+
+import inspect
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..model.messages import AmbiguityWarning, warn
+
+TIME = ("t", "time")
+SPACE = ("x", "xs", "pos", "position", "points")
+Slot = int | str | None  # the position of the time, its keyword, or None for V(x)
+
+
+def _parameters(function: Any) -> list[inspect.Parameter]:
+    try:
+        parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
+    except ValueError:  # a built-in such as torch.cos
+        return []
+    return [p for p in parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+
+
+def _name(parameter: inspect.Parameter) -> str:
+    return parameter.name.strip("_")
+
+
+def _open_times(function: Any) -> list[inspect.Parameter]:
+    """Arguments after the first that are named as a time, and that `functools.partial` has not set."""
+    bound = getattr(function, "keywords", ())
+    return [p for p in _parameters(function)[1:] if _name(p) in TIME and p.name not in bound]
+
+
+def _is_placeholder(parameter: inspect.Parameter) -> bool:
+    default = parameter.default
+    return default is parameter.empty or default is None or (isinstance(default, int | float) and default == 0)
+
+
+def time_slot(function: Any) -> Slot:
+    """Names decide. Where they do not, two arguments are (t, x)."""
+    required = [p for p in _parameters(function) if p.default is p.empty]
+    if len(required) > 2:
+        raise ValueError(f"A potential must be V(x) or V(t, x), but this one takes {len(required)} arguments.")
+    if len(required) == 2 and required[1].kind is not required[1].KEYWORD_ONLY:
+        first, second = map(_name, required)
+        return int(first in SPACE or (second in TIME and first != "z"))  # along a fibre, z is what advances
+    times = [p for p in _open_times(function) if _is_placeholder(p)]
+    return None if not times else 1 if times[0].kind is times[0].POSITIONAL_ONLY else times[0].name
+
+
+def warn_of_other_readings(function: Any) -> None:
+    parameters = _parameters(function)
+    for parameter in _open_times(function):
+        if parameter.default is parameter.empty and _name(parameters[0]) == "z":
+            reading = "z is taken as the variable that advances, and t as the grid. To say which, name them (t, x)."
+        elif not _is_placeholder(parameter) and sum(p.default is p.empty for p in parameters) < 2:
+            reading = (
+                f"{parameter.name} stays at its default for the whole run. Remove the default to let it advance, "
+                "or set it with functools.partial to keep it."
+            )
+        else:
+            continue
+        warn(f"In the potential V({', '.join(p.name for p in parameters)}), {reading}", AmbiguityWarning)
+
+
+def call(function: Any, slot: Slot, t: Tensor, x: Tensor) -> Any:
+    return function(x, **{slot: t}) if isinstance(slot, str) else function(x, t) if slot else function(t, x)

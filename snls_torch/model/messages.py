@@ -1,0 +1,31 @@
+"""The package's warnings. They point at the user's line, however deep the fault is found."""
+
+import sys
+import warnings
+from typing import Any
+
+_MACHINERY = ("snls_torch", "torch", "contextlib", "functools")
+
+
+class ResolutionWarning(UserWarning):
+    """The grid has become too coarse for the solution, or the domain too short."""
+
+
+class NoiseReuseWarning(UserWarning):
+    """A run draws the same noise that made its initial state."""
+
+
+class FitWarning(UserWarning):
+    """A fitted model does not explain its data."""
+
+
+class AmbiguityWarning(UserWarning):
+    """An input has a second reading, which was not taken."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _MACHINERY:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

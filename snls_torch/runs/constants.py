@@ -1,0 +1,93 @@
+"""A run's spectrum, basis and potential, from their settings."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..io.reading.coefficients import potential_origin, read_matrix, read_potential, read_spectrum
+from ..io.stored.layout import CONSTANTS
+from ..io.stored.run import Run
+from ..io.stored.settings import Settings
+from ..model import spectra
+from ..model.grid import Grid, on_cpu
+from ..model.noise import BasisNoise, RealNoise
+
+NAMED_SPECTRA = {"power-law": spectra.PowerLaw, "gaussian": spectra.Gaussian, "white": spectra.White}
+SOURCES = {"phi": ("spectrum",), "basis": ("basis", "covariance"), "potential": ("potential",)}
+
+
+def is_named_spectrum(source: str | None) -> bool:
+    return source is None or source.replace("_", "-").partition(":")[0] in NAMED_SPECTRA
+
+
+def named_spectrum(source: str | None) -> Any:
+    if source is None:
+        return None
+    name, _, value = source.replace("_", "-").partition(":")
+    try:
+        return spectra.PowerLaw() if name == "power-law" and not value else NAMED_SPECTRA[name](float(value))
+    except ValueError as error:
+        raise ValueError(f"spectrum {source!r} needs a valid number, as in {name}:2 ({error})") from None
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def origin_of_potential(source: str | None, grid: Grid) -> float | None:
+    return None if source is None or _is_number(source) else potential_origin(source, grid)
+
+
+def _constant(name: str, settings: Settings, grid: Grid) -> Tensor:
+    if name == "phi":
+        source: Any = settings.spectrum
+        phi = named_spectrum(source) if is_named_spectrum(source) else read_spectrum(source, grid)
+        return RealNoise(phi).amplitude(grid, on_cpu(grid))
+    if name == "potential":
+        assert settings.potential is not None
+        if _is_number(settings.potential):
+            return torch.full_like(on_cpu(grid), float(settings.potential))
+        return read_potential(settings.potential, grid)
+    if settings.covariance is not None and settings.basis is None:
+        return BasisNoise.from_kernel(read_matrix(settings.covariance, grid), grid).basis
+    if settings.basis is None or settings.covariance is not None:
+        raise ValueError("Basis noise needs either a basis or a covariance file, and not both.")
+    return read_matrix(settings.basis, grid)
+
+
+def _is_stored_unaligned(settings: Settings, earlier: Run) -> bool:
+    """Format 1 paired a potential's values with the grid's points in order, and such a run must still resume."""
+    origin = origin_of_potential(settings.potential, earlier.grid)
+    if origin in (None, earlier.grid.origin):
+        return False
+    with warnings.catch_warnings(action="ignore"):
+        values = _constant("potential", settings, dataclasses.replace(earlier.grid, origin=origin or 0.0))
+    return np.array_equal(values, earlier.read("potential"))
+
+
+def constants_of(
+    settings: Settings, grid: Grid, given: set[str], earlier: Run | None, resumes: bool
+) -> dict[str, np.ndarray]:
+    """Those whose source is not `given` again are the earlier run's."""
+    needed = {
+        "phi": settings.noise not in ("basis", "none"),
+        "basis": settings.noise == "basis",
+        "potential": settings.potential,
+    }
+    constants = {}
+    for name in (name for name in CONSTANTS if needed[name]):
+        if earlier and earlier.grid == grid and name in earlier.file:
+            unaligned = resumes and name == "potential" and name in given and _is_stored_unaligned(settings, earlier)
+            if unaligned or given.isdisjoint(SOURCES[name]):
+                constants[name] = earlier.read(name)
+                continue
+        constants[name] = _constant(name, settings, grid).numpy()
+    return constants

@@ -1,0 +1,143 @@
+"""Noticing that a solution has outgrown its grid or its domain.
+
+A share of the mass in the top modes, or at the edge, proves nothing: rough data and states that fill the torus have
+one from the start. What counts is a share that was gained, and that the noise did not put there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..equations.snls import SNLS
+from ..model.checks import has_values, to_numpy
+from ..model.messages import ResolutionWarning, warn
+from ..model.noise import SpectralNoise
+from ..schemes.base import ImplicitScheme, Scheme
+
+FLOOR = 1e-3  # a smaller share is never reported
+GROWTH = 8.0  # nor one whose odds have grown less than this
+MOST_FROM_NOISE = 0.05  # multiplicative noise excuses no more: beyond it, the noise itself needs a finer grid
+PULSE = 0.4  # a state is a pulse if it occupies less than this much of the torus, and leaves the edge empty
+MOST_LOOKS, MOST_ELEMENTS = 64, 2**22
+
+
+class Shares(NamedTuple):
+    """Of states (..., n), as NumPy arrays (...)."""
+
+    top: np.ndarray  # in the top third of the modes
+    edge: np.ndarray  # in the first and last sixteenth of the points
+    mean_square: np.ndarray
+
+
+def _top(n: int) -> slice:
+    return slice(n // 3 + 1, n - n // 3)
+
+
+def _band(n: int) -> int:
+    return max(1, n // 16)
+
+
+def shares(u: Tensor, columns: slice | list[int] = slice(None)) -> Shares:
+    """NumPy dispatches faster than torch, and leaves no threads spinning beside those of the kernels."""
+    n, band = u.shape[-1], _band(u.shape[-1])
+    values, library = (to_numpy(u), np) if u.is_cpu else (u.detach(), torch)
+    values = values[:, columns]
+    parts = library.fft.fft(values)[..., _top(n)], values[..., :band], values[..., -band:], values
+    sums: Any = [library.linalg.vecdot(part, part).real for part in parts]
+    top, left, right, total = sums if u.is_cpu else torch.stack(sums).numpy(force=True)
+    return Shares(top / n / total, (left + right) / total, total / n)
+
+
+def _occupied(u: Tensor) -> np.ndarray:
+    """The participation ratio: 1 for a flat state, and 1/4 for one that fills a quarter of the torus."""
+    density = abs(u.numpy(force=True)).astype(float) ** 2
+    return density.mean(-1) ** 2 / (density**2).mean(-1)
+
+
+def _noise_rates(equation: SNLS, like: Tensor) -> tuple[float, float]:
+    """The variance that the noise has in a unit of time: in its top modes, and in all."""
+    if (noise := equation.noise) is None:
+        return 0.0, 0.0
+    with torch.no_grad():
+        amplitude, n = noise.amplitude(equation.grid, like).numpy(force=True), equation.grid.n
+    if isinstance(noise, SpectralNoise):
+        power = amplitude[..., np.minimum(np.arange(n), n - np.arange(n))] ** 2
+    elif noise.amplitude_axes == 2 and amplitude.shape[-1] == n:
+        power = (abs(np.fft.fft(amplitude, norm="forward")) ** 2).sum(-2)
+    else:
+        return 0.0, 0.0
+    return power[..., _top(n)].sum(-1).max(), power.sum(-1).max()
+
+
+def _limit(share: np.ndarray) -> np.ndarray:
+    """The share with `GROWTH` times the odds, above the floor."""
+    return FLOOR + GROWTH * share / (1 + (GROWTH - 1) * share)
+
+
+def can_watch(u: Tensor) -> bool:
+    return has_values(u) and u.numel() > 0 and not torch._C._are_functorch_transforms_active()
+
+
+class Watch:
+    """Warns once. `initial` is the states (batch, n) at `t_start`, or reads them; a healthy run seldom needs them."""
+
+    def __init__(self, initial: Tensor | Callable[[], Tensor], t_start: float, first_sample: int = 0) -> None:
+        self.initial, self.t_start, self.first_sample, self.warned = initial, t_start, first_sample, False
+        self._start: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+
+    def _at_start(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The top and edge shares, and which samples are pulses."""
+        if self._start is None:
+            u = self.initial() if callable(self.initial) else self.initial
+            top, edge, _ = shares(u)
+            self._start = np.nan_to_num(top), edge, (edge < FLOOR) & (_occupied(u) < PULSE)
+        return self._start
+
+    def look(self, equation: SNLS, states: Tensor, due: dict[int, float]) -> None:
+        """At these columns of `states` (batch, columns, n), with their times. Zero and failed states pass."""
+        first, last, times = min(due), max(due), list(due.values())
+        with np.errstate(all="ignore"):
+            now = shares(states, slice(first, last + 1) if last - first < len(due) else list(due))
+            if self.warned or not ((now.top > FLOOR) | (now.edge > FLOOR)).any():
+                return
+            top, edge, is_pulse = self._at_start()
+            # One rough sample may start with little in its few top modes, by chance.
+            limits = _limit(np.maximum(top, np.median(top)))[:, None], np.where(is_pulse, _limit(edge), 2)[:, None]
+            if not ((now.top > limits[0]) | (now.edge > limits[1])).any():
+                return
+            excused = self._from_noise(equation, states, np.array(times) - self.t_start, now.mean_square)
+            over = np.array([now[i] > limits[i] + excused[i] for i in range(2)])
+        if over.any():
+            time, kind, sample = np.argwhere(over.transpose(2, 0, 1))[0]
+            who = f" of sample {self.first_sample + sample}" if len(states) > 1 or self.first_sample else ""
+            amount = f"{now[kind][sample, time]:.2g} of the mass{who}, up from {(top, edge)[kind][sample]:.2g}"
+            self.warned = True
+            warn(_message(equation, kind == 1, times[time], amount), ResolutionWarning)
+
+    def _from_noise(self, equation: SNLS, like: Tensor, elapsed: np.ndarray, mean_square: np.ndarray) -> list[Any]:
+        top, whole = (GROWTH * rate * elapsed for rate in _noise_rates(equation, like))
+        if equation.noise is not None and equation.noise.additive:
+            return [top / mean_square, whole / mean_square * 2 * _band(equation.grid.n) / equation.grid.n]
+        return [np.minimum(top, MOST_FROM_NOISE), 0.0]
+
+
+def _message(equation: SNLS, at_edge: bool, t: float, amount: str) -> str:
+    grid = equation.grid
+    if at_edge:
+        return (
+            f"The domain is too short: by t = {t:.6g} its outer eighth holds {amount}. What leaves at one end comes "
+            f"back at the other. Use length = {2 * grid.length:.6g} and n = {2 * grid.n}, unless you mean a ring."
+        )
+    return (
+        f"The grid is too coarse: by t = {t:.6g} the top third of its modes holds {amount}. An estimate of the step "
+        f"error does not see this. Use n = {2 * grid.n} or more; if that does not help, shorten dt."
+    )
+
+
+def interval(scheme: Scheme, steps: int, elements: int) -> int:
+    """The steps between looks. A look costs as much as two explicit steps, and its states have to be kept."""
+    looks = min(MOST_LOOKS, max(1, MOST_ELEMENTS // max(1, elements)))
+    return max(16 if isinstance(scheme, ImplicitScheme) else 128, -(-steps // looks))
