@@ -5,13 +5,15 @@ from typing import Annotated
 import typer
 
 from ..common import print_table
-from . import accuracy, gradients, kernels, steps
+from . import accuracy, gradients, kernels, reading, steps
 
 PARTS = (
     steps.forward,
     steps.schemes,
     steps.sizes,
+    steps.watching,
     steps.start_up,
+    reading.text,
     kernels.back_ends,
     kernels.building,
     gradients.backward,

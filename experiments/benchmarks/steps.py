@@ -4,6 +4,8 @@ import functools
 import math
 import subprocess
 import sys
+import time
+import timeit
 
 import numpy as np
 import torch
@@ -92,12 +94,32 @@ def sizes() -> list[Row]:
     ]
 
 
+def watching() -> list[Row]:
+    """What the checks behind `ResolutionWarning` and `NoiseReuseWarning` add to a solve."""
+
+    def row(name: str, n: int, batch: int, steps: int) -> Row:
+        equation = snls.SNLS(snls.Grid(n), noise=snls.RealNoise())
+        u0 = snls.initial.rough(equation.grid, samples=batch)
+        run = functools.partial(snls.solve, equation, u0, steps * 1e-4, 1e-4, SCHEMES[name])
+        pairs, end = list[list[float]](), time.perf_counter() + 25
+        while time.perf_counter() < end:  # the difference is below the machine's wandering, so neighbours are compared
+            order = (False, True) if len(pairs) % 2 else (True, False)
+            seconds = {watch: timeit.timeit(functools.partial(run, watch=watch), number=1) for watch in order}
+            pairs.append([seconds[False], seconds[True] / seconds[False] - 1])
+        plain, added = np.median(pairs, 0)
+        return {"scheme": name, "n x batch": f"{n} x {batch}", "steps": steps, "ms": 1000 * plain, "%": 100 * added}
+
+    shapes = [(64, 1, 1000), (64, 1, 20_000), (256, 64, 100), (256, 64, 500), (4096, 1, 500)]
+    return [row(name, *shape) for name in ("midpoint", "Strang") for shape in shapes]
+
+
 def start_up() -> list[Row]:
     """Fixed costs, in milliseconds."""
     equation = snls.SNLS(snls.Grid(64), noise=snls.RealNoise())
     u0, command = snls.initial.rough(equation.grid), [sys.executable, "-m", "snls_torch", "--help"]
     calls = {
         "solve, one step at n = 64": lambda: snls.solve(equation, u0, 1e-3, 1e-3),
+        "with watch=False": lambda: snls.solve(equation, u0, 1e-3, 1e-3, watch=False),
         "snls --help": lambda: subprocess.run(command, check=True, capture_output=True),
     }
     return [{"call": name, "ms": 1000 * seconds} for name, seconds in best_times(calls).items()]

@@ -9,9 +9,9 @@ DOUBLE, SINGLE = 2.3e-16, 1.2e-7
 
 def is_single(t: float) -> bool:
     """Whether a number was rounded to float32, as 0.699999988079071 was and 0.75 was not."""
-    if not 1e-37 < abs(t) < 1e38 or (math.frexp(t)[0] * 2**12).is_integer():
+    if not 1e-37 < abs(t) < 1e38 or not (bits := math.frexp(t)[0] * 2**24).is_integer() or bits % 2**12 == 0:
         return False
-    return float(single := np.float32(t)) == t and float(str(single)) != t
+    return float(str(np.float32(t))) != t
 
 
 def as_meant(t: float) -> float:
@@ -55,7 +55,10 @@ def count_steps(t_start: float, t_end: float, dt: float) -> int:
 
 def fitted(t_start: float, t_end: float, dt: float) -> tuple[float, float, float, int]:
     """The times and the number of steps. Those from float32 are moved within their rounding, so that they agree."""
-    steps, before = count_steps(t_start, t_end, dt), whole_steps(0.0, t_start, dt)  # a path counts its steps from 0
+    steps = count_steps(t_start, t_end, dt)
+    if not (is_single(t_start) or is_single(t_end) or is_single(dt)):
+        return t_start, t_end, dt, steps
+    before = whole_steps(0.0, t_start, dt)  # a path counts its steps from 0
     if exact_steps(t_start, t_end, dt) is not None and exact_steps(0.0, t_start, dt) == before:
         return t_start, t_end, dt, steps
     start, end, step = map(as_meant, (t_start, t_end, dt))

@@ -60,7 +60,8 @@ def integrate(problem: Problem, schedule: Schedule, options: Options, watch: Wat
     stats = Stats(engine.name, mode, step, step < schedule.steps, schedule.t_start, schedule.dt, report)
     if len(problem.batch_shape) != 1:
         states, u = states.view(*problem.batch_shape, len(times), shape[-1]), u.view(*shape)
-    return Solution(torch.from_numpy(np.array(times, dtype=float)), states, u.clone(), schedule.time(step), stats)
+    t, onward = torch.from_numpy(np.array(times, dtype=float)), problem.path_after(step, schedule.time(step))
+    return Solution(t, states, u.clone(), schedule.time(step), stats, scheme=problem.scheme, path=onward, _watch=watch)
 
 
 def _advance(engine: Engine, leg: Leg, u: Tensor, inputs: Inputs, gradient: str | None) -> tuple[Tensor, np.ndarray]:
@@ -138,10 +139,10 @@ class _Looks:
     def take(self, leg: Leg, states: Tensor, last: bool) -> None:
         if self.watch is None or self.watch.warned:
             return
-        due = {}
+        due, is_worth = {}, last and self.watch.is_worth_a_look(leg.start + leg.marks[-1])
         for index, mark in enumerate(leg.marks):
             step = leg.start + mark
-            if step >= self.latest + self.interval or (last and mark == leg.marks[-1] and step > self.latest):
+            if step >= self.latest + self.interval or (is_worth and mark == leg.marks[-1] and step > self.latest):
                 due[index], self.latest = self.schedule.time(step), step
         if due:
             self.watch.look(self.equation, states, due)

@@ -4,6 +4,7 @@ A tensor carries no history, and users scale, filter and copy a result before th
 are remembered by a sketch of their first samples, and a state descends from the run whose end it lies nearest to.
 """
 
+import math
 import threading
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from torch import Tensor
 from ..model.checks import to_numpy
 from ..model.messages import NoiseReuseWarning, warn
 
-REMEMBERED, SAMPLES, POINTS = 32, 8, 16
+REMEMBERED, SAMPLES, POINTS = 32, 6, 16
 ROUND_OFF = 1e-14
 NEAR = 0.25  # a descendant is this much nearer to a run's end than to its start, and than to an unrelated state
 ANCESTORS = 64
@@ -54,41 +55,39 @@ class History(NamedTuple):
 
 
 def sketch(u: Tensor) -> np.ndarray:
-    """Some points of the first few states (..., n), each as a real unit vector. A zero or NaN state is left out."""
+    """Some points of the first few states (..., n), each as a real unit vector, or as zero if it is zero or NaN."""
     states: Any = (to_numpy(u) if u.is_cpu else u).reshape(-1, u.shape[-1])[:SAMPLES, :: -(-u.shape[-1] // POINTS)]
-    out = np.zeros((SAMPLES, POINTS), complex)
-    out[: states.shape[0], : states.shape[1]] = states if u.is_cpu else states.numpy(force=True)
+    out = np.zeros((len(states), POINTS), complex)
+    out[:, : states.shape[1]] = states if u.is_cpu else states.numpy(force=True)
     rows = out.view(float)
-    sizes = np.hypot.reduce(rows, 1, keepdims=True)
-    return np.divide(rows, sizes, out=np.zeros_like(rows), where=sizes > 0)
+    for row in rows:
+        size = math.hypot(*row.tolist())
+        row[:] = row / size if size > 0 else 0
+    return rows
 
 
 class _Recent(threading.local):
     def __init__(self) -> None:
-        self.starts, self.ends = np.zeros((2, REMEMBERED, SAMPLES * 2 * POINTS))
+        self.sketches = np.zeros((2, REMEMBERED, SAMPLES * 2 * POINTS))  # of the starts, and of the ends
         self.samples, self.histories, self.count = np.ones(REMEMBERED), [History()] * REMEMBERED, 0
 
-    def _gaps(self, sketches: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """Half the mean squared distance, over the samples that both have."""
-        return 1 - sketches @ state.ravel() / np.minimum(self.samples, _count(state))
+    def _gaps(self, state: np.ndarray) -> np.ndarray:
+        """Half the mean squared distances, over the samples that both have."""
+        return 1 - self.sketches[..., : state.size] @ state.ravel() / np.minimum(self.samples, len(state))
 
     def history_of(self, state: np.ndarray) -> History:
-        gaps = self._gaps(self.ends, state)
-        nearest = int(gaps.argmin())
-        if gaps[nearest] < NEAR**2 and gaps[nearest] < NEAR**2 * self._gaps(self.starts, state)[nearest] - ROUND_OFF:
-            return self.histories[nearest]
-        return History()
+        starts, ends = self._gaps(state)
+        nearest = int(ends.argmin())
+        descends = ends[nearest] < NEAR**2 * min(1, starts[nearest]) - ROUND_OFF
+        return self.histories[nearest] if descends else History()
 
     def remember(self, start: np.ndarray, end: np.ndarray, history: History) -> None:
-        gaps = self._gaps(self.ends, end)
-        is_new = gaps.min() > ROUND_OFF  # a run that is repeated keeps one place
-        place = self.count % REMEMBERED if is_new else int(gaps.argmin())
-        self.starts[place], self.ends[place], self.samples[place] = start.ravel(), end.ravel(), _count(end)
-        self.histories[place], self.count = history, self.count + is_new
-
-
-def _count(state: np.ndarray) -> int:
-    return max(1, round(np.vdot(state, state)))
+        gaps = self._gaps(end)[1]
+        if gaps[place := int(gaps.argmin())] > ROUND_OFF:  # a run that is repeated keeps one place
+            place, self.count = self.count % REMEMBERED, self.count + 1
+        self.sketches[:, place, end.size :] = 0
+        self.sketches[:, place, : end.size] = start.ravel(), end.ravel()
+        self.samples[place], self.histories[place] = len(end), history
 
 
 recent = _Recent()

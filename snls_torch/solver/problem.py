@@ -124,6 +124,14 @@ class Problem:
     def _padded(self, moments: Tensor) -> Tensor:
         return torch.nn.functional.pad(moments, (0, 0, 0, self.scheme.moments - moments.shape[-2]))
 
+    def path_after(self, steps: int, t: float) -> BrownianPath | RecordedPath:
+        """The path, with its first unused step at `t`."""
+        if self.noise is None or not isinstance(path := self.path, BrownianPath):
+            return self.path
+        return BrownianPath(
+            path.seed, path.resolution, path.first_sample, path.truncate, t, self.first_step + steps * self.ratio
+        )
+
     @property
     def longest_leg(self) -> float:
         if not (self.time_dependent or self.recorded):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..equations.snls import SNLS
-from ..model.checks import as_state, own_precision, require_finite
+from ..model.checks import as_state, own_precision, require_finite, to_numpy
 from ..model.messages import NoiseReuseWarning, warn
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import Scheme
@@ -123,15 +123,17 @@ def _solve(
         problem = Problem(equation, u0, scheme, path, schedule.t_start, schedule.dt, schedule.steps)
         watching = watching and schedule.steps > 0 and can_watch(problem.u0)
         watch = _watch(problem, earlier) if watching else None
-        descent = _descent(problem) if watching else None
+        descent = _descent(problem) if watching and (equation.noise is not None or recent.count) else None
         solution = integrate(problem, schedule, options, watch)
     if descent is not None:
         recent.remember(descent[0], sketch(solution.final), descent[1])
-    more: dict[str, Any] = {"scheme": scheme, "path": _onward(given, problem, solution), "_watch": watch}
-    if estimate:
-        times = schedule.t_start, solution.t_final
-        more["half_step"] = _solve(equation, u0, (*times, schedule.dt / 2, solution.t, ()), scheme, path, options)
-        more["order"] = problem.step.order(equation.potential is not None)
+    if not estimate:
+        return solution
+    times = schedule.t_start, solution.t_final
+    more: dict[str, Any] = {"order": problem.step.order(equation.potential is not None)}
+    more["half_step"] = _solve(equation, u0, (*times, schedule.dt / 2, solution.t, ()), scheme, path, options)
+    if isinstance(given, BrownianPath) and isinstance(solution.path, BrownianPath):  # it may go on at any step
+        more["path"] = dataclasses.replace(solution.path, resolution=given.resolution)
     if estimate == "space":
         fine, start, path = doubled(equation, u0, path)
         more["double_grid"] = _solve(fine, start, (*times, schedule.dt, solution.t, ()), scheme, path, options)
@@ -149,7 +151,7 @@ def _descent(problem: Problem) -> tuple[np.ndarray, History]:
     """The sketch of the initial states, and the history that the final ones will have."""
     path, amplitude, start = problem.path, problem.steady.amplitude, sketch(problem.u0)
     history = recent.history_of(start)
-    if amplitude is None or not isinstance(path, BrownianPath) or not amplitude.numpy(force=True).any():
+    if amplitude is None or not isinstance(path, BrownianPath) or not _is_on(amplitude):
         return start, history
     samples = range(path.first_sample, path.first_sample + problem.batch)
     steps = range(problem.first_step, problem.first_step + problem.steps * problem.ratio)
@@ -160,9 +162,5 @@ def _descent(problem: Problem) -> tuple[np.ndarray, History]:
     return start, history.then(Draws(path.seed, samples, steps), remedy)
 
 
-def _onward(path: BrownianPath | RecordedPath, problem: Problem, solution: Solution) -> BrownianPath | RecordedPath:
-    """The path, with its next unused step at the end of the run."""
-    if problem.noise is None or not isinstance(path, BrownianPath):
-        return path
-    unused = problem.first_step + solution.stats.steps * problem.ratio
-    return dataclasses.replace(path, t_start=solution.t_final, first_step=unused)
+def _is_on(amplitude: torch.Tensor) -> bool:
+    return bool(np.count_nonzero(to_numpy(amplitude)) if amplitude.is_cpu else amplitude.any())

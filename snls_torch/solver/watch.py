@@ -4,6 +4,7 @@ A share of the mass in the top modes, or at the edge, proves nothing: rough data
 one from the start. What counts is a share that was gained, and that the noise did not put there.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +22,8 @@ FLOOR = 1e-3  # a smaller share is never reported
 GROWTH = 8.0  # nor one whose odds have grown less than this
 MOST_FROM_NOISE = 0.05  # multiplicative noise excuses no more: beyond it, the noise itself needs a finer grid
 PULSE = 0.4  # a state is a pulse if it occupies less than this much of the torus, and leaves the edge empty
-MOST_LOOKS, MOST_ELEMENTS = 64, 2**22
+FEWEST_STEPS = 4  # a shorter run is not looked at, until it has gone on for that long
+MOST_LOOKS, MOST_ELEMENTS, IN_CACHE = 64, 2**22, 2**15
 
 
 class Shares(NamedTuple):
@@ -42,13 +44,22 @@ def _band(n: int) -> int:
 
 def shares(u: Tensor, columns: slice | list[int] = slice(None)) -> Shares:
     """NumPy dispatches faster than torch, and leaves no threads spinning beside those of the kernels."""
-    n, band = u.shape[-1], _band(u.shape[-1])
-    values, library = (to_numpy(u), np) if u.is_cpu else (u.detach(), torch)
-    values = values[:, columns]
-    parts = library.fft.fft(values)[..., _top(n)], values[..., :band], values[..., -band:], values
-    sums: Any = [library.linalg.vecdot(part, part).real for part in parts]
-    top, left, right, total = sums if u.is_cpu else torch.stack(sums).numpy(force=True)
-    return Shares(top / n / total, (left + right) / total, total / n)
+    n, band, values, library = (
+        u.shape[-1],
+        _band(u.shape[-1]),
+        to_numpy(u) if u.is_cpu else u.detach(),
+        np if u.is_cpu else torch,
+    )
+
+    def squares(block: Any) -> Any:
+        parts = library.fft.fft(block)[..., _top(n)], block[..., :band], block[..., -band:], block
+        sums: Any = [(np.vecdot if u.is_cpu else torch.linalg.vecdot)(part, part) for part in parts]
+        return np.array(sums).real if u.is_cpu else torch.stack(sums).real.numpy(force=True)
+
+    rows = max(1, IN_CACHE * len(u) // u.numel()) if u.is_cpu else len(u)
+    blocks = [squares(values[first : first + rows, columns]) for first in range(0, len(u), rows)]
+    top, left, right, total = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, 1)
+    return Shares(top / (n * total), (left + right) / total, total / n)
 
 
 def _occupied(u: Tensor) -> np.ndarray:
@@ -86,15 +97,23 @@ class Watch:
 
     def __init__(self, initial: Tensor | Callable[[], Tensor], t_start: float, first_sample: int = 0) -> None:
         self.initial, self.t_start, self.first_sample, self.warned = initial, t_start, first_sample, False
-        self._start: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._unseen = 0
 
-    def _at_start(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The top and edge shares, and which samples are pulses."""
-        if self._start is None:
-            u = self.initial() if callable(self.initial) else self.initial
-            top, edge, _ = shares(u)
-            self._start = np.nan_to_num(top), edge, (edge < FLOOR) & (_occupied(u) < PULSE)
-        return self._start
+    def is_worth_a_look(self, steps: int) -> bool:
+        """At the end of a run of this many steps."""
+        self._unseen = 0 if self._unseen + steps >= FEWEST_STEPS else self._unseen + steps
+        return self._unseen == 0
+
+    @functools.cached_property
+    def _start(self) -> tuple[Shares, tuple[np.ndarray, np.ndarray]]:
+        """The shares at the start, and the limits (batch, 1) on the top's and the edge's."""
+        u = self.initial() if callable(self.initial) else self.initial
+        start = shares(u)
+        top, is_pulse = np.fmax(start.top, 0), start.edge < FLOOR
+        is_pulse = is_pulse & (_occupied(u) < PULSE) if is_pulse.any() else is_pulse
+        typical = np.sort(top)[len(top) // 2]  # one rough sample may start with little in its few top modes, by chance
+        limits = _limit(np.maximum(top, typical)), np.where(is_pulse, _limit(start.edge), 2)
+        return start._replace(top=top), (limits[0][:, None], limits[1][:, None])
 
     def look(self, equation: SNLS, states: Tensor, due: dict[int, float]) -> None:
         """At these columns of `states` (batch, columns, n), with their times. Zero and failed states pass."""
@@ -103,9 +122,7 @@ class Watch:
             now = shares(states, slice(first, last + 1) if last - first < len(due) else list(due))
             if self.warned or not ((now.top > FLOOR) | (now.edge > FLOOR)).any():
                 return
-            top, edge, is_pulse = self._at_start()
-            # One rough sample may start with little in its few top modes, by chance.
-            limits = _limit(np.maximum(top, np.median(top)))[:, None], np.where(is_pulse, _limit(edge), 2)[:, None]
+            (top, edge, _), limits = self._start
             if not ((now.top > limits[0]) | (now.edge > limits[1])).any():
                 return
             excused = self._from_noise(equation, states, np.array(times) - self.t_start, now.mean_square)
@@ -140,4 +157,4 @@ def _message(equation: SNLS, at_edge: bool, t: float, amount: str) -> str:
 def interval(scheme: Scheme, steps: int, elements: int) -> int:
     """The steps between looks. A look costs as much as two explicit steps, and its states have to be kept."""
     looks = min(MOST_LOOKS, max(1, MOST_ELEMENTS // max(1, elements)))
-    return max(16 if isinstance(scheme, ImplicitScheme) else 128, -(-steps // looks))
+    return max(40 if isinstance(scheme, ImplicitScheme) else 200, -(-steps // looks))

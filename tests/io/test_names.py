@@ -61,6 +61,10 @@ FORMS = {
     "fieldRe fieldIm": lambda u: [u.real, u.imag],
     "amplitude phase": lambda u: [abs(u), np.angle(u)],
     "intensity phase": lambda u: [abs(u) ** 2, np.angle(u)],
+    "Q I": lambda u: [u.imag, u.real],
+    "I phi": lambda u: [abs(u) ** 2, np.angle(u)],
+    "amplitude_squared theta": lambda u: [abs(u) ** 2, np.angle(u)],
+    "re im re_err im_err": lambda u: [u.real, u.imag, 0.1 * u.real, 0.1 * u.imag],
     "phase_deg density": lambda u: [np.angle(u, deg=True), abs(u) ** 2],
 }
 UNKNOWN_FORMS = {"u v": FORMS["re im"], "p w": FORMS["amplitude phase"], "A foo": FORMS["re im"]}
@@ -140,6 +144,7 @@ SQUARE = U * np.exp(1j * np.arange(16))[:, None]
         ("a.npz", {"x": X, "u": np.c_[U.real, U.imag]}, "axes=xc", U),
         ("a.npz", {"x": X, "u": np.array([U.real, U.imag])}, "axes=sx", [U.real, U.imag]),
         ("a.npz", {"tall": np.c_[U.real, U.imag, abs(U), np.angle(U)]}, "re=1,im=2", U),
+        ("a.npz", {"long": np.c_[T.repeat(16), np.tile(X, 5), HISTORY.ravel()]}, "t=1,x=2,u=3", HISTORY[-1]),
         ("a.npz", {"tall": HISTORY.T}, "axes=xs", HISTORY),
         ("a.npz", {"table": np.c_[X, U.real, U.imag, abs(U)]}, "x=1,re=2,im=3", U),
     ],
@@ -151,6 +156,29 @@ def test_a_question_offers_the_option_that_answers_it(file, variables, option, e
     with silence():
         u = read_state(f"{file}:{option}").u
     assert (u.shape, gap(u, expected) < 1e-14) == (np.shape(expected), True)
+
+
+@pytest.mark.parametrize(
+    ("file", "variables", "doubt"),
+    [
+        ("a.csv", {"x": X, "y": abs(U)}, "The name y is unknown"),
+        ("a.csv", {"x": X, "abs": abs(U), "phase": np.angle(U, deg=True) + 90 * X}, "If it is in degrees"),
+        ("a.npz", {"x": X, "t": np.arange(6.0), "u": HISTORY}, "fits no axis"),
+        ("a.npz", {"u": np.array([U.real, U.imag])}, "two real rows"),
+        ("a.npz", {"u": np.tile(U, (20, 1))}, "Each row is read as a state"),
+    ],
+)
+def test_a_likely_reading_with_a_doubt_is_taken_with_a_warning(file, variables, doubt):
+    with pytest.warns(snls.AmbiguityWarning, match=doubt):
+        read_state(saved(file, variables))
+
+
+def test_modes_decibels_and_a_spacing():
+    with pytest.raises(ValueError, match="may hold modes"):
+        read_state(saved("a.csv", {"k": X, "re": U.real, "im": U.imag}))
+    with pytest.raises(ValueError, match="no name says"):
+        read_state(saved("a.csv", {"x": X, "power (dBm)": abs(U), "phase": np.angle(U)}))
+    assert read_state(saved("a.npz", {"dx": 0.5, "u": U})).length == 8
 
 
 def test_a_square_batch_has_a_state_in_each_row_and_says_so():

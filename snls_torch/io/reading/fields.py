@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...model.messages import AmbiguityWarning, warn
 from .axes import MEANINGS, Judge, arranged, ask_about_unknown_axes, choose_layout, coordinates
 from .bare import FEWEST_POINTS, read_bare
 from .coordinates import is_grid, is_index
+from .naming import find
 from .sources import NONE, question
-from .values import Values, Wanted, choose_values
+from .values import Values, Wanted, choose_values, is_initial
 from .variables import Variables
 
 
@@ -84,6 +86,13 @@ def _named(variables: Variables, values: Values, n: int | None, judge: Judge | N
     if variables.are_columns:
         layout = "sx"[2 - array.ndim :]
         ask_about_unknown_axes(variables, values, layout, "x" * (not (x or has_length)))
+        if not (x or "x" in options) and (
+            k := find(variables.entries, "k", "wavenumber", "mode", "omega", "frequency")
+        ):
+            raise ValueError(
+                f"It has {k} and no x, so it may hold modes and not values on a grid. Transform them first, or write "
+                "FILE:x=none if they are values."
+            )
     else:
         names_tell = x or t or "axes" in options or any(variables.dims(values.names[0])) or len(values.names) > 1
         if array.ndim == 2 and not names_tell:
@@ -92,6 +101,10 @@ def _named(variables: Variables, values: Values, n: int | None, judge: Judge | N
             return _bare(variables, values, n)
         layout = choose_layout(variables, values, {"x": x, "t": t}, n, judge)
         ask_about_unknown_axes(variables, values, layout, "t" * ("t" not in layout) + "x" * (not (x or has_length)))
+        unused = [name for name in variables.having("t") if name != x and not is_initial(values.names[0])]
+        if unused and "s" in layout and "t" not in layout and "t" not in options:
+            doubt = f"Its {variables.label(unused[0])} fits no axis, so the rows are read as samples and not as times."
+            warn(f"{doubt} FILE:t=none says so.", AmbiguityWarning)
     cube = arranged(array, layout)
     if not (x or n or "axes" in options) and "t" in layout and cube.shape[2] < min(cube.shape[1], FEWEST_POINTS[True]):
         readings = (f"a history of {cube.shape[2]} points", f"axes={layout}"), ("the grid", f"x={t}")

@@ -51,7 +51,11 @@ def column_names(header: list[str], lines: Sequence[str], width: int) -> list[st
     if not best or not (known(best) or all(_WORDS.fullmatch(name) for name in best if name)):
         return None
     is_sentence = any(len(name.split()) > 4 for name in best) and 2 * known(best) <= width
-    return None if is_sentence or not any(best) or any(number_in(name, ".") is not None for name in best) else best
+    return (
+        None
+        if is_sentence or not any(best) or any(name != "I" and number_in(name, ".") is not None for name in best)
+        else best
+    )
 
 
 def counts_rows(first: str, following: Sequence[str], rows: int) -> bool:

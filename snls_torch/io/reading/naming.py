@@ -11,7 +11,8 @@ _ROLES = {
     "sample": r"samples?|reali[sz]ations?|members?|runs?|paths?|trajector(y|ies)|batch|ensemble|seeds?|id",
     "re": rf"(.*\W)?(re|real)|re(al)?({_FIELD}|part|teil)|{_FIELD} ?(re|real|r)",
     "im": rf"(.*\W)?(im|imag|imaginary)|im(ag)?({_FIELD}|part|in.rteil)|{_FIELD} ?(im|imag|i)",
-    "intensity": r"(.*\W)?(intensity|density|power|rho|probability|abs ?(2|sq))|(\|.*\||abs.*|mod.*)(\^2|\*\*2|²)",
+    "intensity": r"(.*\W)?(intensity|density|power|rho|probability|abs ?(2|sq))|"
+    rf"(\|.*\||abs.*|mod.*|amp.*|{_FIELD}) ?(\^2|\*\*2|²|sq|squared)",
     "abs": r"(.*\W)?(abs|modulus|magnitude|amplitude|amp)|\|.*\|",
     "phase": r"(.*\W)?(arg|phase|angle)",
     "potential": r"potential|pot|v ?ext|trap|v(?= ?\(x)",
@@ -19,10 +20,11 @@ _ROLES = {
     "tau": rf"(tau|τ){_LIST}|delay|(fast|retarded) time",
     "t": rf"t{_LIST}|tt|time{_LIST}|slow time",
     "z": rf"z{_LIST}|zz|distance",
-    "state": rf"{_FIELD}|ψ|state|initial|usol|field|wave ?function|solution|[aeq]0?|[ae]t",
+    "state": rf"{_FIELD}|ψ|phi|state|initial|usol|field|wave ?function|solution|[aeq]0?|[ae]t",
     "index": r"i|j|n|no\.?|#|index|idx|row|unnamed",
     "parts": r"complex|ri|reim|parts?",
-    "other": r"k|wavenumber|modes?|omega|freq(uency)?|lam(bda)?|kappa|length|l|d[txz]|mass|energy|phi$|variance|low|high",
+    "other": r"k|wavenumber|modes?|omega|freq(uency)?|lam(bda)?|kappa|length|l|d[txz]|mass|energy"
+    r"|variance|low|high",
 }
 _PATTERNS = {role: re.compile(rf"(?:{pattern})(\W.*)?") for role, pattern in _ROLES.items()}
 _CAPITALS = {"V": "potential", "I": "intensity"}
@@ -38,15 +40,21 @@ def role_of(name: str) -> str | None:
     name = last_part(name).strip()[:80]
     if (capital := re.split(r"[\s(\[]", name)[0]) in _CAPITALS:
         return _CAPITALS[capital]
-    words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|_", " ", name).lower().strip()
-    if re.search(r"\bdb[mw]?\b", words):
+    if re.search(r"(?<![a-z])db[mw]?\b", name.lower()):
         return None
+    words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|_", " ", name).lower().strip()
+    if re.search(r"\w (err(or)?s?|std|sigma|uncertainty)\b", words):
+        return "other"
     return next((role for role, pattern in _PATTERNS.items() if pattern.fullmatch(words)), None)
 
 
 def roles_of(names: Iterable[str]) -> dict[str, str | None]:
-    """Two unknown names that differ by `re` and `im` are parts too."""
+    """Beside a modulus, `phi` or `theta` is its phase. Two unknown names that differ by `re` and `im` are parts."""
     roles = {name: role_of(name) for name in names}
+    if "I" in roles and "Q" in roles:  # in phase, and in quadrature
+        roles |= {"I": "re", "Q": "im"}
+    if {"abs", "intensity"} & {*roles.values()} and "phase" not in roles.values():
+        roles |= {name: "phase" for name in roles if re.match(r"(phi|theta|φ|θ)\b", last_part(name).lower())}
     unknown = {name.lower().replace("real", "re").replace("imag", "im"): name for name in roles if roles[name] is None}
     for short, name in unknown.items():
         for match in re.finditer("re", short):

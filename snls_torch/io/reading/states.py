@@ -47,7 +47,7 @@ class OnGrid(NamedTuple):
 def read_on_grid(source: Source, n: int | None, length: float | None, wanted: Wanted) -> OnGrid:
     with open_variables(source) as variables:
         length = length or variables.number("length", "L")
-        field = read_field(variables, wanted, n, has_length=length is not None)
+        field, dx = read_field(variables, wanted, n, has_length=length is not None), variables.number("dx")
     u = field.values[0, -1] if len(field.values) == 1 else field.values[:, -1]
     if not np.isfinite(u).all():
         raise ValueError(f"It has NaN or infinity at index {tuple(np.argwhere(~np.isfinite(u))[0].tolist())}.")
@@ -55,6 +55,7 @@ def read_on_grid(source: Source, n: int | None, length: float | None, wanted: Wa
         raise ValueError("Its first column may be x or row numbers. Give the length, or write FILE:x=1,re=2,im=3.")
     x = None if field.x_may_be_index else field.x
     n, length = fit_torus(u, x, n, length)
+    length = length or (dx and n * dx)
     origin = None if x is None or length is None else origin_of(x, n, length)
     state = StateFile(torch.from_numpy(np.array(u[..., :n], dtype=complex, order="C")), length, origin)
     return OnGrid(state, field, 0.0 if x is None else uncertainty(x))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...model.messages import AmbiguityWarning, warn
 from .cells import SEPARATORS, cells_of, content_lines, number_in
 from .cells import decode as decode
 from .headers import best_header, column_names, counts_rows, is_title, known
@@ -97,10 +98,21 @@ def _without_count(lines: Lines) -> Lines:
     return [row for row in lines if row is not numeric[0]] if counted else lines
 
 
+def _warn_of_blocks(lines: Lines) -> None:
+    """Gnuplot's convention is an empty line between one snapshot and the next."""
+    numbers = np.array([number for number, line in lines if re.match(r"[\s(]*[-+]?\.?\d", line)])
+    sizes = np.diff([0, *(np.flatnonzero(np.diff(numbers) > 1) + 1), len(numbers)])
+    if len(sizes) > 1 and (sizes == sizes[0]).all() and sizes[0] >= 8:
+        warn(
+            f"Its {len(sizes)} blocks of {sizes[0]} rows are read as one table, and not as snapshots.", AmbiguityWarning
+        )
+
+
 def parse_table(text: str, skip: int | None = None) -> Table:
     """`skip` lines are left out, if that is given; otherwise a first line that counts the rows is."""
     lines, comments = content_lines("\n" * skip + "".join(text.splitlines(True)[skip:]) if skip else text)
     lines = _without_count(lines) if skip is None else lines
+    _warn_of_blocks(lines)
     dialects = [pair for pair in itertools.product(SEPARATORS, ".,") if pair[0] == " " or pair[0] in text]
     dialects = [pair for pair in dialects if pair != (",", ",") or '"' in text]
     results = {dialect: _parse(lines, comments, *dialect) for dialect in dialects}

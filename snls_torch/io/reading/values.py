@@ -59,6 +59,11 @@ def _combined(variables: Variables, parts: dict[str, list[str]]) -> Values:
     if "phase" not in found:
         return Values(array, names, formula)
     degrees = any(unit in parts["phase"][0].lower() for unit in ("deg", "°"))
+    if not degrees and abs(np.diff(found["phase"])).max(initial=0) > 2.1 * np.pi:
+        warn(
+            f"The phase, {listed['phase']}, jumps by over 2 pi. If it is in degrees, put deg in its name.",
+            AmbiguityWarning,
+        )
     turned = array * np.exp(1j * found["phase"] * (np.pi / 180 if degrees else 1))
     return Values(turned, names, f"{formula} exp(i {listed['phase']})" + ", in degrees" * degrees)
 
@@ -75,7 +80,7 @@ def _alone(variables: Variables, name: str, wanted: Wanted, is_usual: bool) -> V
     """A real field may be half of a complex one, if another real variable could be its other half."""
     array = variables[name]
     if wanted.role == "state" and not np.iscomplexobj(array):
-        for other in variables.having(None, "state", "im", "phase"):
+        for other in variables.having(None, "state", "im", "phase", *() if is_usual else PARTS):
             suspect = variables.are_columns or not is_usual or variables.roles[other] in ("im", "phase")
             if other != name and (suspect or last_part(other) == "v") and variables.shape(other) == array.shape:
                 second = f"abs={name},phase={other}" if variables.roles[other] == "phase" else f"re={name},im={other}"
@@ -86,9 +91,12 @@ def _alone(variables: Variables, name: str, wanted: Wanted, is_usual: bool) -> V
 
 def _undecided(variables: Variables, names: list[str]) -> ValueError:
     names = names or list(variables.entries)
-    readings = [(f"{name} alone", name) for name in names[:2]]
+    keys = [str(list(variables.entries).index(name) + 1) if set(name) & {*"=,:"} else name for name in names[:2]]
+    readings = [(f"{name} alone", key) for name, key in zip(names, keys, strict=False)]
     if len(names) > 1 and variables.shape(names[0]) == variables.shape(names[1]):
-        readings.append(("two parts of one field", f"re={names[0]},im={names[1]}"))
+        first = variables.roles[names[0]]
+        form = f"{first}={{}},phase={{}}" if first in ("abs", "intensity") else "re={},im={}"
+        readings.append(("two parts of one field", form.format(*keys)))
     return ValueError(question(f"It holds {variables.listing()}, and no name says which to use.", *readings))
 
 
@@ -113,8 +121,12 @@ def choose_values(variables: Variables, wanted: Wanted) -> Values:
 
 def _unnamed(variables: Variables, wanted: Wanted) -> Values:
     names = [name for name in variables.having(None, "state", *PARTS) if math.prod(variables.shape(name)) > 2]
-    names = names or [name for name in variables.having(*variables.roles.values()) if variables.roles[name] != "index"]
-    if variables.are_columns and len(names) > 1 and all(np.iscomplexobj(variables[name]) for name in names):
+    names = names or variables.having(*{*variables.roles.values()} - {"index", "x"}) or variables.having("x")
+    if (
+        variables.are_columns
+        and len(names) > 1
+        and all(np.iscomplexobj(variables[name]) and variables.roles[name] != "t" for name in names)
+    ):
         if len({name.rstrip("0123456789") for name in names}) > 1:
             warn(
                 f"Its columns {', '.join(names[:6])} are read as {len(names)} states. FILE:NAME takes one.",

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .containers import Entry, held, open_arrays
+from .coordinates import is_grid, is_index
 from .naming import find, roles_of
 from .octave import is_octave, read_octave
 from .sheets import is_workbook, read_sheet
@@ -84,7 +85,9 @@ def _columns(table: Table, options: dict[str, str]) -> Variables:
     for position, (name, role) in enumerate(variables.roles.items()):
         unnamed = position == 0 and table.names is not None and not table.names[0]
         if role == "index" or unnamed:
-            variables.roles[name] = "index" if _counts(variables[name]) else None
+            column = variables[name]
+            is_x = unnamed and is_grid(column) and not is_index(column) and "x" not in variables.roles.values()
+            variables.roles[name] = "x" if is_x else "index" if _counts(column) else None
     return variables
 
 
