@@ -28,8 +28,8 @@ def test_a_coarse_grid_warns_once_with_the_time_the_sample_and_the_cure(name, tr
     with pytest.warns(snls.ResolutionWarning, match="too coarse.* of sample 1.*Use n = 128") as caught:
         snls.solve(equation, u, 0.3, 1e-3, SCHEMES[name], backend=backend, estimate_error=True)
     assert (len(caught), caught[0].filename) == (1, __file__)
-    # It is resolved until t = 0.03. These are the first looks after that; a gradient's checkpoints set their spacing.
-    first = 0.256 if name == "strang" and trained else 0.2 if name == "strang" else 0.128 if trained else 0.04
+    # It is resolved until t = 0.045. These are the first looks after that; a gradient's checkpoints set their spacing.
+    first = 0.256 if name == "strang" and trained else 0.2 if name == "strang" else 0.128 if trained else 0.08
     assert float(re.search(r"t = (\S+)", str(caught[0].message))[1]) == first
 
 
