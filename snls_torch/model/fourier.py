@@ -12,11 +12,12 @@ _padding = threading.local()
 
 
 def to_modes(u: Tensor) -> Tensor:
-    return torch.fft.fft(u, norm="forward") if u.numel() else u  # MKL refuses an empty batch
+    """MKL refuses an empty batch, and in older releases of torch an expanded one."""
+    return torch.fft.fft(u.contiguous(), norm="forward") if u.numel() else u
 
 
 def to_grid(v: Tensor) -> Tensor:
-    return torch.fft.ifft(v, norm="forward") if v.numel() else v
+    return torch.fft.ifft(v.contiguous(), norm="forward") if v.numel() else v
 
 
 @contextlib.contextmanager

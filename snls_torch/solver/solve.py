@@ -112,7 +112,7 @@ def _solve(
     scheme, given, schedule = scheme or _MIDPOINT, path or _SEED_ZERO, Schedule(*timing)
     u0 = as_state(u0, equation.grid.n, "u0")
     require_finite(u0, "u0")
-    if getattr(equation, "_is_replica", False) and equation.noise is not None and isinstance(given, BrownianPath):
+    if watching and getattr(equation, "_is_replica", False) and equation.noise and isinstance(given, BrownianPath):
         warn(
             "Under DataParallel every replica draws the same noise, unless each has a path of its own. "
             "DistributedDataParallel with an SNLSLayer sees to that.",

@@ -180,6 +180,6 @@ class _Worst(torch.autograd.Function):
 def _worst_over_vmap(table: Tensor) -> np.ndarray:
     if not torch._C._are_functorch_transforms_active():
         return table.numpy(force=True)
-    return np.array(
-        plain(_Worst.apply(table)).tolist(), dtype=np.float64 if table.dtype == torch.float64 else np.float32
-    )
+    worst = plain(_Worst.apply(table))
+    with torch._C._DisableFuncTorch():
+        return worst.numpy(force=True)

@@ -36,12 +36,12 @@ def save_workbook(path, columns):
     book = openpyxl.Workbook()
     for row in (["A measurement"], [], list(columns), *np.column_stack([*columns.values()]).tolist()):
         book.active.append([str(cell) if isinstance(cell, complex) else cell for cell in row])
-    book.create_sheet("notes").append(["nothing here"])
+    book.create_sheet("notes").append(["version", 2])
     book.save(path)
 
 
 def save_octave(path, arrays):
-    with open(path, "w") as file:
+    with open(path, "w", newline="\r") as file:
         file.write("# Created by Octave\n# name: label\n# type: string\n# elements: 1\n# length: 1\na\n\n")
         for name, values in arrays.items():
             rows, kind = np.atleast_2d(values), "complex matrix" if np.iscomplexobj(values) else "matrix"
@@ -229,7 +229,7 @@ def test_netcdf_is_unpacked_and_its_dimensions_tell_the_axes(classic):
 
 def test_one_sheet_of_several_and_options_that_are_wrong():
     book = openpyxl.load_workbook(saved("a.xlsx", {"x": X, "re": U.real, "im": U.imag}))
-    book["notes"].append([1, 2])
+    book["notes"].append([1, 2, 3, 4])
     book.save("a.xlsx")
     assert gap(read_state("a.xlsx:sheet=Sheet").u, U) < 1e-14
     for options, cause in [

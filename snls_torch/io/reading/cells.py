@@ -48,6 +48,10 @@ def decode(path: Path) -> str:
             text = data.decode()
         except UnicodeDecodeError:
             text = data.decode("cp1252", errors="replace")
+    return in_plain_characters(text)
+
+
+def in_plain_characters(text: str) -> str:
     text = re.sub(r"\r\n?", "\n", text.translate(_CHARACTERS))
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise ValueError("It is neither text nor a .npy, .npz, .pt, .xlsx, HDF5, netCDF or MATLAB file.")

@@ -2,12 +2,17 @@
 
 import csv
 import io
+import itertools
+import re
 import zipfile
 from pathlib import Path
 
 from ..base.limits import require_memory
+from .cells import in_plain_characters
 from .sources import question
 from .text import Table, parse_table
+
+_NUMBER = re.compile(r"(?:^|;)[ (]*[-+\u2212]?[.,]?\d", re.MULTILINE)  # at the start of a cell
 
 
 def is_workbook(path: Path) -> bool:
@@ -28,8 +33,10 @@ def read_sheet(path: Path, name: str | None, skip: int | None) -> Table:
         for sheet in (sheet for sheet in book.worksheets if name in (None, sheet.title)):
             sheet.reset_dimensions()  # some programs state a wrong size, which would cut the table short
             csv.writer(text := io.StringIO(), delimiter=";", lineterminator="\n").writerows(sheet.values)
-            if any(digit in text.getvalue() for digit in "0123456789"):
-                texts[sheet.title] = text.getvalue()
+            if _NUMBER.search(text.getvalue()):
+                texts[sheet.title] = in_plain_characters(text.getvalue())
+    tables = {title: text for title, text in texts.items() if len([*itertools.islice(_NUMBER.finditer(text), 4)]) == 4}
+    texts = tables or texts  # a cover sheet may have a date or a version
     if len(texts) > 1:
         readings = [(f"the sheet {title}", f"sheet={title}") for title in list(texts)[:6]]
         raise ValueError(question(f"{len(texts)} of its sheets hold numbers.", *readings))
