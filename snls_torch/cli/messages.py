@@ -24,6 +24,12 @@ class _Echo(logging.Handler):
             typer.echo(line)
 
 
+def _show(message: Warning | str, *_: object) -> None:
+    from tqdm import tqdm
+
+    tqdm.write(f"snls: warning: {message}", sys.stderr)  # above a progress bar, if there is one
+
+
 @contextlib.contextmanager
 def speaking() -> Iterator[None]:
     log, handler = logging.getLogger("snls_torch.io"), _Echo()
@@ -32,7 +38,7 @@ def speaking() -> Iterator[None]:
     log.addHandler(handler)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"snls: warning: {message}", file=sys.stderr)
+            warnings.showwarning = _show
             yield
     finally:
         log.removeHandler(handler)

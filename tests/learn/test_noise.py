@@ -109,6 +109,7 @@ def test_a_loss_has_no_gradient_in_the_mean_at_the_truth_alone(loss):
     [
         ({"terms": [snls.terms.Quintic(0.2)]}, 0, "further term"),
         ({"potential": torch.cos}, 0, "further term"),
+        ({"potential": lambda t, x: torch.cos(x - 10 * t)}, 0, "further term"),
         ({"lam": 1.5, "noise": snls.RealNoise(PHI / 5)}, 0, "another lam"),
         ({}, 0.2, "mass falls steadily"),
     ],
@@ -119,3 +120,10 @@ def test_a_term_that_the_model_lacks_fails_the_test_of_fit(terms, decay, fault):
     with pytest.warns(snls.FitWarning, match=fault):
         fit = learn.fit_noise(snls.io.Trajectories(u, t, GRID), steps=10, **QUIET)
     assert str(fit.goodness).startswith("FAILED")
+
+
+def test_one_trajectory_shows_a_potential_that_changes_in_time():
+    t, equation = 0.1 * torch.arange(65).double(), snls.SNLS(GRID, potential=lambda t, x: torch.cos(x - 10 * t))
+    u = snls.solve(equation, snls.initial.rough(GRID, samples=1), 6.4, 2e-3, save_at=t).u
+    with pytest.warns(snls.FitWarning, match="further term"):
+        learn.fit_noise(snls.io.Trajectories(u, t, GRID), steps=10, **QUIET)

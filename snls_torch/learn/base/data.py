@@ -103,6 +103,12 @@ class SnapshotData(TransitionData):
         u, sample, time = self.trajectories.u, self.sample[indices], self.time[indices]
         return {"before": u[sample, time], "after": u[sample, time + 1], "gap": self.gaps[time]}
 
+    def earlier(self, indices: np.ndarray, samples: int, times: int) -> np.ndarray:
+        """The transitions that lie this many samples and times before these, or -1 where there is none."""
+        table = np.full(np.add(self.trajectories.u.shape[:2], (samples, times)), -1)
+        table[self.sample.numpy() + samples, self.time.numpy() + times] = np.arange(self.count)
+        return table[self.sample[indices].numpy(), self.time[indices].numpy()]
+
     def spread(self, most: int) -> np.ndarray:
         """At most this many transitions, from all over the data."""
         return np.sort(_order(self.seed, 0, self.count)[:most])

@@ -45,10 +45,16 @@ def first_spectrum(batch: Batch, observed: Tensor, floor: float) -> Tensor:
     return torch.nn.functional.pad(squares.sqrt(), (0, 1 - n % 2))
 
 
-def first_covariance(batch: Batch, observed: Tensor, grid: Grid) -> Tensor:
-    """Halfway through a transition the residual is about -i w u, which shows the smooth part of w."""
+def halfway(batch: Batch, observed: Tensor, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
+    """The residual halfway through a transition, which is about -i w u; w; and the share of w that u lets show."""
     half = constant(flow_multiplier(wavenumbers(grid), batch["gap"].numpy()[:, None] / 2), observed)
     u, residual = to_grid(half * to_modes(batch["before"])), to_grid(half.conj() * observed)
-    weight = abs2(u) / (abs2(u) + 0.1 * abs2(u).mean())
-    w = (u.conj() * residual).imag / (abs2(u) + 0.1 * abs2(u).mean()) / batch["gap"][:, None].sqrt()
+    density = abs2(u) + 0.1 * abs2(u).mean()
+    return residual, -(u.conj() * residual).imag / density, abs2(u) / density
+
+
+def first_covariance(batch: Batch, observed: Tensor, grid: Grid) -> Tensor:
+    """Of the smooth part of the noise."""
+    _, w, weight = halfway(batch, observed, grid)
+    w = w / batch["gap"][:, None].sqrt()
     return w.T @ w / (weight.T @ weight + 1e-30)
