@@ -9,9 +9,10 @@ from typing import Any
 _FOLDERS = {
     ("maps", "equations.maps"): "bands general resonance rotation spectral",
     ("model", "equations"): "observables",
-    ("io", "io.base"): "errors limits",
+    ("io", "io.base"): "errors limits naming",
+    ("io", "io.formats"): "containers matlab text",
     ("io", "io.pictures"): "board plots",
-    ("io", "io.reading"): "coefficients config containers coordinates fields matlab naming states text trajectories",
+    ("io", "io.reading"): "coefficients config coordinates fields states trajectories",
     ("io", "io.stored"): "layout run settings store",
     ("learn", "learn.base"): "callbacks data losses module training",
     ("learn", "learn.noise"): "calibration covariances intervals response statistics",

@@ -27,7 +27,8 @@ QUIET: dict[str, Any] = {"enable_progress_bar": False}
 def snapshots(noise: snls.Noise, samples: int = 128, seed: int = 0, measurement: float = 0.0) -> snls.io.Trajectories:
     """Eight transitions 0.1 apart on each rough trajectory, by the midpoint rule at dt = 2e-4."""
     u0, times = snls.initial.rough(GRID, 1.5, samples, seed), torch.arange(9, dtype=torch.float64) / 10
-    u = snls.solve(snls.SNLS(GRID, 1.0, noise), u0, 0.8, 2e-4, path=snls.BrownianPath(1000 + seed), save_at=times).u
+    equation, path = snls.SNLS(GRID, 1.0, noise), snls.BrownianPath(1000 + seed)
+    u = snls.solve(equation, u0, 0.8, 2e-4, path=path, save_at=times, watch=False).u  # the fit is to this very grid
     errors = torch.randn(u.shape, dtype=u.dtype, generator=torch.Generator().manual_seed(seed))
     return snls.io.Trajectories(u + measurement * errors, times, GRID)
 

@@ -24,7 +24,7 @@ class _Echo(logging.Handler):
             typer.echo(line)
 
 
-def _show(message: Warning | str, *_: object) -> None:
+def _show(message: Warning | str, *_: object, **__: object) -> None:
     from tqdm import tqdm
 
     tqdm.write(f"snls: warning: {message}", sys.stderr)  # above a progress bar, if there is one

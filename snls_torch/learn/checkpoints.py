@@ -5,7 +5,7 @@ from typing import Any
 
 from ..io.base.errors import blame
 from ..io.base.facts import report
-from ..io.reading.containers import load_tensors
+from ..io.formats.containers import load_tensors
 from .base.module import check_format
 from .base.training import CHECKPOINT
 from .noise.learner import NoiseLearner

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..io.base.facts import log
 from ..io.base.limits import require_memory
-from ..io.reading.sources import split_variable
+from ..io.base.sources import split_variable
 from ..io.reading.states import read_state
 from ..io.stored.run import Run, is_run
 from ..io.stored.settings import MAX_STEPS, Settings

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import snls_torch as snls
 from snls_torch.io import read_state
-from snls_torch.io.reading import text as text_reader
+from snls_torch.io.formats import text as text_reader
 from tests.support import gap
 
 GRID = snls.Grid(8)

@@ -118,6 +118,7 @@ def test_the_command_warns_once_and_estimates_the_error_in_space(cli, tmp_path):
     flags = f"simulate --initial {tmp_path}/u.npz --lam -2 --kappa 0.01 --samples 3 --chunk 1 --t-end 0.3"
     printed = cli(flags, "--estimate-error --estimate-space-error --out", tmp_path)
     assert cli.errors.count("snls: warning: The grid is too coarse") == 1
+    assert re.search(r"(^|[\r\n])snls: warning", cli.errors)  # not on the line of the progress bar
     noisy = snls.SNLS(equation.grid, -2.0, snls.RealNoise(kappa=0.01))
     solution = snls.solve(noisy, u.expand(3, -1), 0.3, 1e-3, estimate_error="space", watch=False)
     stated = float(re.search(r"error in space: (\S+)", printed)[1])

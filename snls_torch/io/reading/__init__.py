@@ -1,1 +1,1 @@
-"""Readers of users' files: states, coefficients, snapshots and configs."""
+"""What users' files mean: states, coefficients, snapshots and configs."""

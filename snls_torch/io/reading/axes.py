@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...model.messages import AmbiguityWarning, warn
+from ..base.naming import last_part, role_of
+from ..base.sources import question
 from .coordinates import is_grid
-from .naming import last_part, role_of
-from .sources import question
 from .values import Values, is_initial
 from .variables import Variables
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.messages import AmbiguityWarning, warn
+from ..base.sources import question
 from .coordinates import is_grid, is_index
-from .sources import question
 
 FEWEST_POINTS = {True: 8, False: 16}  # by whether it is complex: a tall matrix with shorter rows may be a table
 FEW_POINTS = 32  # and one with rows shorter than this may be transposed

@@ -10,9 +10,9 @@ from ...model.grid import Grid
 from ...model.messages import AmbiguityWarning, warn
 from ..base.errors import blame
 from ..base.facts import report, torus_facts
+from ..base.naming import find
+from ..base.sources import NONE, parse_source
 from .coordinates import fit_torus, origin_of, uncertainty
-from .naming import find
-from .sources import NONE, parse_source
 from .spectra import read_spectrum as read_spectrum
 from .spectra import real
 from .states import OnGrid, read_on_grid

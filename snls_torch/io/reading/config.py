@@ -8,9 +8,9 @@ import yaml
 
 from ..base.errors import blame
 from ..base.facts import report
+from ..base.sources import split_variable
+from ..formats.cells import decode
 from ..stored.settings import CONFIG_VERSION
-from .cells import decode
-from .sources import split_variable
 
 FILE_KEYS = ("initial", "potential", "spectrum", "basis", "covariance")
 DEEPEST, MOST_VALUES = 20, 5000  # far beyond any tableau

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.messages import AmbiguityWarning, warn
+from ..base.naming import find
+from ..base.sources import NONE, question
 from .axes import MEANINGS, Judge, arranged, ask_about_unknown_axes, choose_layout, coordinates
 from .bare import FEWEST_POINTS, read_bare
 from .coordinates import is_grid, is_index
-from .naming import find
-from .sources import NONE, question
 from .values import Values, Wanted, choose_values, is_initial
 from .variables import Variables
 

@@ -12,9 +12,9 @@ from ...model.grid import Grid, mode_numbers
 from ...model.messages import AmbiguityWarning, warn
 from ..base.errors import blame
 from ..base.facts import report
+from ..base.naming import last_part
+from ..base.sources import parse_source, question
 from .coordinates import quantum
-from .naming import last_part
-from .sources import parse_source, question
 from .variables import UNNAMED, Variables, open_variables
 
 _NAMES = {  # in the order in which they win

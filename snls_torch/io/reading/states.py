@@ -10,10 +10,10 @@ from torch import Tensor
 from ...model.grid import Grid
 from ..base.errors import blame
 from ..base.facts import report, torus_facts
+from ..base.sources import Source, parse_source
 from ..stored.run import Run, is_run
 from .coordinates import fit_torus, origin_of, uncertainty
 from .fields import Field, read_field
-from .sources import Source, parse_source
 from .values import STATE, Wanted
 from .variables import open_variables
 

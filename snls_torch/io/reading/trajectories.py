@@ -10,12 +10,12 @@ from torch import Tensor
 from ...model.grid import Grid
 from ..base.errors import blame
 from ..base.facts import report, torus_facts
+from ..base.naming import find
+from ..base.sources import Source, parse_source
 from ..stored.run import Run, is_run
 from .axes import coordinates
 from .coordinates import fit_torus, origin_of
 from .fields import Field, points_of, read_field
-from .naming import find
-from .sources import Source, parse_source
 from .values import HISTORY, PARTS, POTENTIAL, choose_values
 from .variables import Variables, open_variables
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.messages import AmbiguityWarning, warn
-from .naming import find, last_part
-from .sources import question
+from ..base.naming import find, last_part
+from ..base.sources import question
 from .variables import UNNAMED, Variables
 
 

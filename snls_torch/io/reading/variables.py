@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .containers import Entry, held, open_arrays
+from ..base.naming import find, roles_of
+from ..base.sources import NAMING, NONE, Source
+from ..formats.containers import Entry, held, open_arrays
+from ..formats.octave import is_octave, read_octave
+from ..formats.sheets import is_workbook, read_sheet
+from ..formats.text import Table, read_table
 from .coordinates import is_grid, is_index
-from .naming import find, roles_of
-from .octave import is_octave, read_octave
-from .sheets import is_workbook, read_sheet
-from .sources import NAMING, NONE, Source
-from .text import Table, read_table
 
 UNNAMED = ""
 

@@ -11,7 +11,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 
 from ...io.base.errors import blame
 from ...io.base.files import exclusive
-from ...io.reading.containers import load_tensors
+from ...io.formats.containers import load_tensors
 from ...io.stored.settings import Settings
 from ...model.precision import require_double
 from .callbacks import ConservationMonitor

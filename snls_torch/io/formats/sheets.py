@@ -8,8 +8,8 @@ import zipfile
 from pathlib import Path
 
 from ..base.limits import require_memory
+from ..base.sources import question
 from .cells import in_plain_characters
-from .sources import question
 from .text import Table, parse_table
 
 _NUMBER = re.compile(r"(?:^|;)[ (]*[-+\u2212]?[.,]?\d", re.MULTILINE)  # at the start of a cell

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.messages import AmbiguityWarning, warn
+from ..base.naming import role_of
 from .cells import SEPARATORS, cells_of, content_lines, number_in
 from .cells import decode as decode
 from .headers import best_header, column_names, counts_rows, is_title, known
-from .naming import role_of
 from .plain import read_plain
 
 PLAIN_BYTES = 2**17  # a larger file is first tried as plain numbers

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 
+from ..base.naming import role_of
+from ..base.sources import question
 from .cells import SEPARATORS, cells_of, number_in
-from .naming import role_of
-from .sources import question
 
 _MISSING = re.compile(r"#?n/?a|n\.a\.|null|none|missing|\?+", re.IGNORECASE)
 _WORDS = re.compile(r"(?:[^\W\d]|\|)\S*(?: \S+){0,2}")
