@@ -36,12 +36,13 @@ def save_workbook(path, columns):
     book = openpyxl.Workbook()
     for row in (["A measurement"], [], list(columns), *np.column_stack([*columns.values()]).tolist()):
         book.active.append([str(cell) if isinstance(cell, complex) else cell for cell in row])
-    book.create_sheet("notes").append(["version", 2])
+    book.create_sheet("notes").append(["nothing here"])
+    book.create_sheet("cover").append(["version", 2])
     book.save(path)
 
 
-def save_octave(path, arrays):
-    with open(path, "w", newline="\r") as file:
+def save_octave(path, arrays, newline=None):
+    with open(path, "w", newline=newline) as file:
         file.write("# Created by Octave\n# name: label\n# type: string\n# elements: 1\n# length: 1\na\n\n")
         for name, values in arrays.items():
             rows, kind = np.atleast_2d(values), "complex matrix" if np.iscomplexobj(values) else "matrix"
@@ -225,6 +226,19 @@ def test_netcdf_is_unpacked_and_its_dimensions_tell_the_axes(classic):
     packed["re"][3, -1] = -7
     with pytest.raises(ValueError, match=r"NaN or infinity at index \(3,\)"):
         read_state(save())
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_octave_text_with_any_line_ending(newline):
+    save_octave("a.txt", {"x": X, "u": U}, newline)
+    assert gap(read_state("a.txt").u, U) < 1e-14
+
+
+def test_a_state_that_is_read_as_a_potential_gets_a_warning():
+    with pytest.warns(snls.AmbiguityWarning, match="no V, so u is read as the potential"):
+        snls.io.read_potential(saved("a.npz", {"x": X, "u": X**2}), GRID)
+    with silence():
+        assert gap(snls.io.read_potential(saved("a.npz", {"x": X, "U": X**2}), GRID), X**2) < 1e-14
 
 
 def test_one_sheet_of_several_and_options_that_are_wrong():

@@ -13,9 +13,7 @@ _START = re.compile(r"^[#%] name: *(\S+)\s*\n[#%] type: *(?:global )?(.+?) *$", 
 
 def is_octave(path: Path) -> bool:
     with path.open("rb") as file:
-        return bool(
-            _START.search(file.read(2048).decode("latin-1").replace("\0", "").replace("\r", "\n").replace("\n\n", "\n"))
-        )
+        return bool(_START.search(file.read(2048).decode("latin-1").replace("\0", "").replace("\r", "\n")))
 
 
 def _array(kind: str, block: str) -> np.ndarray:

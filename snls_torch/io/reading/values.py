@@ -142,6 +142,7 @@ def _unnamed(variables: Variables, wanted: Wanted) -> Values:
             raise ValueError(question(f"Its {name} is not a whole field, by its name.", *readings))
         if role is None and variables.are_columns:
             warn(question(f"The name {name} is unknown, and is read as a real field.", *readings), AmbiguityWarning)
+    # U is a common name for a potential. Among the usual names, which match in any case, it would take u too.
     if wanted is POTENTIAL and role is not None and len(variables.entries) > 1 and name != "U":
         warn(f"It has no V, so {name} is read as the potential. FILE:{name} says so.", AmbiguityWarning)
     return Values(variables[name], names, variables.label(name))
