@@ -15,7 +15,7 @@ lint: .venv/lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: .venv/test
+benchmark: .venv/peers
 	$(BIN)/python -m experiments.benchmarks
 
 cuda-figures: .venv/test
@@ -29,6 +29,10 @@ cuda-figures: .venv/test
 
 .venv/test: .venv/base
 	$(INSTALL) --editable '.[test,cuda,fno,xarray,benchmarks]'
+	touch $@
+
+.venv/peers: .venv/test
+	$(INSTALL) --editable '.[peers]'
 	touch $@
 
 .venv/lint: .venv/base

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ..equations.catalogue import EQUATIONS, defaults_of
 from .signals import interruptible
 
 DATASET_DEFAULTS = {"n": 64, "samples": 256, "initial": "smooth", "scheme": "averaged", "dt": 0.01, "save_every": 10}
@@ -22,7 +23,8 @@ def _flag(name: str, field: Any, defaults: dict[str, Any]) -> inspect.Parameter:
     choices = typing.get_args(field.annotation) if typing.get_origin(field.annotation) is typing.Literal else ()
     default, text = defaults.get(name, field.default), field.description or ""
     if default is not None and field.annotation is not bool:
-        text = f"{text.partition('Default:')[0]} Default: {default}."
+        others = [f"; for {kind}, {e.defaults[name]}" for kind, e in EQUATIONS.items() if name in e.defaults]
+        text = f"{text.partition('Default:')[0]} Default: {default}{''.join(others)}."
     text = (f"One of {', '.join(choices)}. " if choices else "") + text.strip()
     option = typer.Option(flag, *ALIASES.get(name, ()), help=text, metavar="VALUE", show_default=False)
     kind: Any = Annotated[bool | None, option] if field.annotation is bool else Annotated[str | None, option]
@@ -44,15 +46,15 @@ def _run(given: dict[str, Any], defaults: dict[str, Any], config: Path | None, o
 
             with blame(config or ""):
                 template = config if config and is_run(config) else None
-            if "tableau" in given:
-                given["tableau"] = parse_yaml(given["tableau"])
+            given |= {key: parse_yaml(given[key]) for key in ("tableau", "coupling") if key in given}
             given = {**(read_config(config) if config and not template else {}), **given}
             named = given.pop("out", None)
             if resume and not (out or named):
                 raise ValueError("--resume needs --out, the folder of the run.")
             folder = out or Path(str(named or f"logs/{datetime.datetime.now():%Y-%m-%d_%H-%M-%S}"))
             if not template and not (resume and (folder / "run.h5").exists()):
-                given = {key: value for key, value in defaults.items() if key != "n" or "initial" not in given} | given
+                overruled = {*defaults_of(given), *["n"] * ("initial" in given)}
+                given = {key: value for key, value in defaults.items() if key not in overruled} | given
             try:
                 simulate(given, folder, team, resume, template, interrupted)
             except ConnectionError:

@@ -1,5 +1,5 @@
-"""The equations: their terms, their invariants and the maps that discretise them."""
+"""The equations, one to a file: their protocol, terms and invariants, and the maps that discretise them."""
 
-from . import terms
+import lazy_loader
 
-__all__ = ["terms"]
+__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, ["terms"])

@@ -1,109 +1,140 @@
-"""Functionals of a state (..., n). All are differentiable, taken in float64, and returned in the precision of `u`."""
+"""Functionals of states. All are differentiable, taken in float64, and returned in the precision of `u`.
+
+Given a grid, they measure each row (..., n) on its own. Given an equation, they sum over the fields of its states.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.checks import as_complex, as_real, as_state, coefficient
-from ..model.fourier import abs2, interpolated, to_modes
+from ..model.checks import as_complex, as_real, as_state, as_tensor
+from ..model.fourier import abs2, to_modes
 from ..model.grid import Grid, wavenumbers
-from ..model.noise import RealNoise
 from ..model.precision import require_double, widened
+from .base import Coefficients, Equation
 from .maps.spectral import constant
-from .snls import SNLS
 
 Rest = ParamSpec("Rest")
+Result = TypeVar("Result")
 
 
-def _in_double(functional: Callable[Concatenate[Any, Rest], Tensor]) -> Callable[Concatenate[Any, Rest], Tensor]:
+def _in_double(functional: Callable[Concatenate[Any, Rest], Result]) -> Callable[Concatenate[Any, Rest], Result]:
     @functools.wraps(functional)
-    def rounded(u: Any, *args: Rest.args, **options: Rest.kwargs) -> Tensor:
-        require_double((u := as_complex(u, "u")).device)
-        return functional(widened(u), *args, **options).to(u.dtype.to_real())
+    def rounded(u: Any, *args: Rest.args, **options: Rest.kwargs) -> Any:
+        require_double((u := as_tensor(u, "u")).device)
+        result: Any = functional(widened(u), *args, **options)
+        dtype = as_complex(u.new_empty(0), "u").dtype.to_real()
+        return {name: x.to(dtype) for name, x in result.items()} if isinstance(result, dict) else result.to(dtype)
 
     return rounded
 
 
+def _fields(u: Any, space: Grid | Equation) -> tuple[Tensor, Grid]:
+    """(..., fields, n)."""
+    if isinstance(space, Equation):
+        return space.amplitudes(space.as_state(u)), space.grid
+    return as_state(u, space.n).unsqueeze(-2), space
+
+
 @_in_double
-def mass(u: Any, grid: Grid) -> Tensor:
+def mass(u: Any, grid: Grid | Equation) -> Tensor:
     """int |u|^2 dx."""
-    return grid.dx * abs2(as_state(u, grid.n)).sum(-1)
+    u, grid = _fields(u, grid)
+    return grid.dx * abs2(u).sum(-1).sum(-1)
 
 
 @_in_double
-def spectrum(u: Any, grid: Grid) -> Tensor:
+def spectrum(u: Any, grid: Grid | Equation) -> Tensor:
     """|v_k|^2 in the order of `grid.k`. It sums to the mean of |u|^2."""
-    return abs2(to_modes(as_state(u, grid.n)))
-
-
-def _weighted(u: Tensor, grid: Grid, weight: np.ndarray) -> Tensor:
-    return grid.length * (constant(weight, u) * spectrum(u, grid)).sum(-1)
+    return abs2(to_modes(_fields(u, grid)[0])).sum(-2)
 
 
 @_in_double
-def momentum(u: Any, grid: Grid) -> Tensor:
-    """Im int conj(u) u_x dx. The Nyquist mode is a standing wave, and has none."""
-    return _weighted(u, grid, wavenumbers(grid) * (2 * np.arange(grid.n) != grid.n))
+def momentum(u: Any, grid: Grid | Equation) -> Tensor:
+    """Im int conj(u) u_x dx, which is zero for a real field. The Nyquist mode is a standing wave, and has none."""
+    power, grid = spectrum(u, grid), _fields(u, grid)[1]
+    return grid.length * (constant(wavenumbers(grid) * (2 * np.arange(grid.n) != grid.n), u) * power).sum(-1)
 
 
 @_in_double
-def sobolev_norm(u: Any, grid: Grid, s: float = 1.0) -> Tensor:
+def sobolev_norm(u: Any, grid: Grid | Equation, s: float = 1.0) -> Tensor:
     """The H^s norm, sqrt(L sum (1 + k^2)^s |v_k|^2). `s = 0` gives the L2 norm."""
-    v, k = to_modes(as_state(u, grid.n)), constant(wavenumbers(grid), u)
-    return torch.linalg.vector_norm((grid.length * (1 + k**2) ** s).sqrt() * v, dim=-1)
+    u, grid = _fields(u, grid)
+    k = constant(wavenumbers(grid), u)
+    return torch.linalg.vector_norm((grid.length * (1 + k**2) ** s).sqrt() * to_modes(u), dim=(-2, -1))
 
 
-@_in_double
-def energy(u: Any, equation: SNLS, t: Any = None) -> Tensor:
-    """1/2 int |u_x|^2 + lam/4 int |u|^4 + 1/2 int V |u|^2, and that of any further terms.
+class _Measured:
+    """States, with the equation's coefficients matched to their axes."""
 
-    The quartic term is taken on the padded grid.
+    def __init__(self, u: Any, equation: Equation, t: Any) -> None:
+        self.u, self.equation, self.times = equation.as_state(u), equation, None if t is None else as_real(t, "t")
+        self.leading, axes = self.u.shape[: -len(equation.shape)], equation.coefficient_axes
+        named = equation.coefficients(self.u).items()
+        self.c: Coefficients = equation.against_states({name: self._aligned(x, axes.get(name, 0)) for name, x in named})
 
-    Args:
-        t: one time, or `solution.t` for states (*batch, times, n). A potential V(t, x) needs it. Without it,
-            per-sample coefficients are matched to the axes before a time axis wherever they fit there.
-    """
-    grid = equation.grid
-    u = as_state(u, grid.n)
-    times = None if t is None else as_real(t, "t")
-
-    def aligned(values: Tensor, own_axes: int) -> Tensor:
-        batch = values.shape[: values.ndim - own_axes]
-        fits = len(batch) <= u.ndim - 2 and all(b in (1, s) for b, s in zip(batch[::-1], u.shape[-3::-1], strict=False))
-        has_time_axis = fits if times is None else times.ndim == 1
+    def _aligned(self, values: Tensor, own_axes: int) -> Tensor:
+        batch, before = values.shape[: values.ndim - own_axes], self.leading[:-1]
+        fits = len(batch) <= len(before) and all(b in (1, s) for b, s in zip(batch[::-1], before[::-1], strict=False))
+        has_time_axis = fits if self.times is None else self.times.ndim == 1
         return values.unsqueeze(len(batch)) if batch and has_time_axis else values
 
-    quartic = grid.dx / 2 * (abs2(interpolated(u, 2 * grid.n)) ** 2).sum(-1)
-    total = (
-        _weighted(u, grid, wavenumbers(grid) ** 2) / 2 + aligned(coefficient(equation.lam, "lam", u), 0) / 4 * quartic
-    )
-    for term in equation.terms:
-        total = total + grid.dx * term.energy_density(abs2(u)).sum(-1)
-    if equation.potential is None:
-        return total
-    if not equation.time_dependent:
-        potential = aligned(equation.potential_values(u), 1)
-    elif times is None:
-        raise ValueError("The potential depends on time, so the energy needs one: energy(u, equation, t).")
-    elif times.ndim == 0:
-        potential = equation.potential_values(u, float(times))
-    else:
-        potential = equation.potential_series(u, times.tolist())
-    return total + grid.dx / 2 * (potential * abs2(u)).sum(-1)
+    def energy(self) -> Tensor:
+        equation, times = self.equation, self.times
+        total = equation.hamiltonian(self.u, self.c)
+        if equation.potential is None:
+            return total
+        density = equation.density(self.u)
+        if not equation.time_dependent:
+            potential = self._aligned(equation.potential_values(density), 1)
+        elif times is None:
+            raise ValueError("The potential depends on time, so the energy needs one: energy(u, equation, t).")
+        elif times.ndim == 0:
+            potential = equation.potential_values(density, float(times))
+        else:
+            potential = equation.potential_series(density, times.tolist())
+        return total + equation.grid.dx / 2 * (potential * density).sum(-1)
 
 
 @_in_double
-def energy_growth_rate(u: Any, equation: SNLS) -> Tensor:
-    """dE[H]/dt = kappa^2/2 M sum k^2 phi_k^2: exact for `RealNoise` or no noise, and a potential V(x)."""
-    grid, noise = equation.grid, equation.noise
-    m = mass(u, grid)
-    if equation.time_dependent or not (noise is None or isinstance(noise, RealNoise)):
-        raise ValueError("The mean energy grows at a constant rate only under RealNoise and a steady potential.")
-    if noise is None:
-        return torch.zeros_like(m)
-    k = constant(wavenumbers(grid)[: grid.n // 2 + 1], m)
-    return m * ((k * noise.amplitude(grid, m)) ** 2).sum(-1)
+def energy(u: Any, equation: Equation, t: Any = None) -> Tensor:
+    """The equation's own, and 1/2 int V |u|^2. For `SNLS`, its own is 1/2 int |u_x|^2 + lam/4 int |u|^4.
+
+    Args:
+        t: one time, or `solution.t` for states (*batch, times, *shape). A potential V(t, x) needs it. Without it,
+            per-sample coefficients are matched to the axes before a time axis wherever they fit there.
+    """
+    return _Measured(u, equation, t).energy()
+
+
+@_in_double
+def invariants(u: Any, equation: Equation, t: Any = None) -> dict[str, Tensor]:
+    """The mass, any energy and the equation's further ones. `equation.conserved` names those that stay constant."""
+    states = _Measured(u, equation, t)
+    found = {"mass": mass(u, equation)}
+    if type(equation).hamiltonian is not Equation.hamiltonian:
+        found["energy"] = states.energy()
+    return found | equation.further_invariants(states.u, states.c)
+
+
+def mean_laws(start: dict[str, Tensor], equation: Equation, t: Tensor) -> dict[str, Tensor]:
+    """The exact means at `t` of all invariants that have a law, from their values at the start."""
+    changing = equation.mean_laws(start, t, Coefficients(**equation.coefficients(t))) if equation.is_noisy else {}
+    return changing | {name: start[name] + 0 * t for name in equation.conserved}
+
+
+@_in_double
+def energy_growth_rate(u: Any, equation: Equation) -> Tensor:
+    """dE[H]/dt, where it is constant. For `SNLS` with `RealNoise` it is kappa^2/2 M sum k^2 phi_k^2."""
+    states, m = _Measured(u, equation, None), mass(u, equation)
+    start = {"mass": m, "energy": 0 * m, **equation.further_invariants(states.u, states.c)}
+    if (rate := mean_laws(start, equation, m.new_ones(())).get("energy")) is None:
+        raise ValueError(
+            "The mean energy grows at a constant rate only under RealNoise and a steady potential, or for KdV and "
+            "Wave under AdditiveNoise."
+        )
+    return rate

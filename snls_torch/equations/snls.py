@@ -1,25 +1,25 @@
-"""The equation."""
+"""The cubic Schrödinger equation."""
 
-import contextlib
-import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..model.checks import as_real, at_home, call_on, coefficient, has_values, hold, host_any, require_finite
-from ..model.fourier import interpolated
-from ..model.grid import Grid, on_cpu
-from ..model.holder import Holder
-from ..model.messages import AmbiguityWarning, warn
-from ..model.noise import Noise
-from . import potentials
+from ..model.fourier import abs2, interpolated, to_grid, to_modes
+from ..model.grid import Grid, wavenumbers
+from ..model.initial import bright_soliton
+from ..model.noise import AdditiveNoise, BasisNoise, ComplexNoise, Noise, RealNoise
+from .base import Coefficients, Equation, Part
+from .flows import Resonance
+from .maps.pairing import Pairing
+from .maps.resonance import ResonanceMaps
+from .maps.spectral import cayley, constant, flow_multiplier, kick
 from .terms import LocalPotential
 
 
-class SNLS(Holder):
+class SNLS(Equation):
     """i du + (u_xx - lam |u|^2 u - V u) dt = kappa u o dW on a torus, in the Stratonovich sense.
 
     Args:
@@ -31,8 +31,11 @@ class SNLS(Holder):
     """
 
     lam: Any
-    potential: Any
-    terms: tuple[LocalPotential, ...] = ()
+    _names = ("lam",)  # for an equation that release 0.1 pickled
+    noises: ClassVar[tuple[type[Noise], ...]] = (RealNoise, ComplexNoise, AdditiveNoise, BasisNoise, Noise)
+    offers: ClassVar[tuple[str, ...]] = ("midpoint", "averaged", "cubic")
+    kept_without_noise = ("mass", "energy")
+    reversible = True
 
     def __init__(
         self,
@@ -43,89 +46,79 @@ class SNLS(Holder):
         *,
         terms: Sequence[LocalPotential] = (),
     ) -> None:
-        super().__init__()
-        if not isinstance(grid, Grid):
-            raise TypeError(f"grid must be a Grid, such as Grid(256), not {type(grid).__name__}.")
-        if noise is not None and not isinstance(noise, Noise):
-            raise TypeError(f"noise must be None or a noise such as RealNoise(phi), not {type(noise).__name__}.")
+        super().__init__(grid, noise, potential, lam=lam)
         if not isinstance(terms, Sequence) or not all(isinstance(term, LocalPotential) for term in terms):
             raise TypeError(f"terms must be a list of terms such as terms.Quintic(0.3), not {terms!r}.")
-        self.grid, self.noise, self.terms = grid, noise, tuple(terms)
-        hold(self, "lam", lam)
-        hold(self, "potential", potential, functions=True)
-        if callable(potential):
-            potentials.warn_of_other_readings(potential)
+        self.terms = tuple(terms)
+
+    def pairing(self, c: Coefficients) -> Pairing:
+        """How its fields meet in the cubic term."""
+        return Pairing()
+
+    def linear_flow(self, k: Tensor, t: float, c: Coefficients) -> Tensor:
+        return flow_multiplier(k, t)
+
+    def local_flow(self, u: Tensor, part: Part) -> Tensor:
+        return kick(u, part.w, None, part.strength, self.pairing(part.c).felt)
+
+    def forced(self, u: Tensor, source: Tensor) -> Tensor:
+        return u - 1j * source
+
+    def split_off(self, u: Tensor, potential: Tensor | None, dt: float, share: float) -> Tensor:
+        """Each part keeps |u|, so their order does not matter."""
+        for term in self.terms:
+            u = term.flow(u, dt, share)
+        return u if potential is None else kick(u, share * potential, None)
+
+    def resonance(self, dt: float, like: Tensor) -> Resonance:
+        return CubicResonance(self, dt, like)
+
+    def stiffness(self, size: float) -> tuple[float, str]:
+        return size * size, "max|u|^2"
+
+    def hamiltonian(self, u: Tensor, c: Coefficients) -> Tensor:
+        """1/2 int |u_x|^2 + lam/4 int |u|^4, with the quartic term on the padded grid, and the further terms."""
+        k, fine = constant(wavenumbers(self.grid), u), abs2(interpolated(u, 2 * self.grid.n))
+        density = self.grid.n / 2 * k**2 * abs2(to_modes(u))
+        for term in self.terms:
+            density = density + term.energy_density(abs2(u))
+        return self.integral(density) + self.integral(c.lam / 4 * fine * self.pairing(c).felt(fine))
 
     @property
-    def time_dependent(self) -> bool:
-        return callable(self.potential) and potentials.time_slot(self.potential) is not None
+    def conserved(self) -> set[str]:
+        if self.noise is not None and self.is_noisy:
+            return {"mass"} if self.noise.conserves_mass else set()
+        return {"mass"} if self.time_dependent else super().conserved
 
-    def potential_values(self, like: Tensor, t: float | None = None) -> Tensor:
-        """V on the grid, (..., n). Give `t` if and only if the potential depends on time."""
-        if t is not None and callable(self.potential):
-            return self.potential_series(like, [t]).squeeze(-2)
-        values = call_on(self.potential, on_cpu(self.grid), like) if callable(self.potential) else self.potential
-        return self._on_grid(coefficient(values, "the potential", like), like)
+    def mean_laws(self, start: dict[str, Tensor], t: Tensor, c: Coefficients) -> dict[str, Tensor]:
+        noise, grid, mass = self.noise, self.grid, start["mass"]
+        if isinstance(noise, AdditiveNoise):
+            return {"mass": mass + self.fields * grid.length * noise.variance(grid, mass) * t}
+        if isinstance(noise, ComplexNoise):
+            return {"mass": mass * torch.exp(noise.variance(grid, mass) * t)}
+        if isinstance(noise, RealNoise) and not self.time_dependent:
+            return {"energy": start["energy"] + mass / 2 * noise.variance(grid, mass, derivative=1) * t}
+        return {}
 
-    def _on_grid(self, values: Tensor, like: Tensor) -> Tensor:
-        n = self.grid.n
-        if values.ndim > 0 and values.shape[-1] not in (1, n):
-            raise ValueError(f"The potential has {values.shape[-1]} values on its last axis, but the grid has {n}.")
-        if values.shape[-2:] == (n, 1):
-            doubt = (
-                f"The potential has shape {tuple(values.shape)}, which means a constant for each of {n} samples. "
-                f"For V(x), pass V[..., 0]; for constants, pass V.expand(..., {n})."
-            )
-            if like.shape[:-1].numel() % n:
-                raise ValueError(doubt)
-            warn(doubt, AmbiguityWarning)
-        return values.expand(*values.shape[:-1], n)
-
-    def potential_series(self, like: Tensor, times: list[float]) -> Tensor:
-        """V(t, x) at each time, (..., times, n). It waits for the device twice at most, however many they are."""
-        function, slot = self.potential, potentials.time_slot(self.potential)
-        has_weights = isinstance(function, nn.Module) and next(function.parameters(), None) is not None
-
-        def series(device: torch.device, dtype: torch.dtype, clock: torch.dtype) -> Tensor:
-            x = on_cpu(self.grid).to(device, dtype)
-
-            def at(t: Tensor) -> Tensor:
-                values = as_real(potentials.call(function, slot, t, x), "the potential")
-                return self._on_grid(values.to(like.device, like.dtype.to_real()), like)
-
-            return _for_each(at, torch.from_numpy(np.array(times, float)).to(device, clock))
-
-        def attempt(device: torch.device, dtype: torch.dtype) -> Tensor:
-            if dtype != torch.float64 and not has_weights:  # time is float64, unless the function cannot take that
-                with contextlib.suppress(RuntimeError):
-                    return series(device, dtype, torch.float64)
-            return series(device, dtype, dtype)
-
-        values = at_home(function, like, attempt)
-        if host_any(~values.isfinite()):
-            for t, one in zip(times, values.unbind(-2), strict=True):
-                require_finite(one, f"the potential at t = {t:g}")
-        return values
-
-    def refined(self, size: int) -> Self:
-        """The same equation on `size` points. Functions are evaluated there, and values are interpolated."""
-        values = self.potential
-        on_grid = isinstance(values, Tensor) and values.shape[-1:] == (self.grid.n,)
-        fine = self.replaced("potential", interpolated(values, size) if on_grid else values)
-        fine.grid = dataclasses.replace(self.grid, n=size)
-        fine.noise = None if self.noise is None else self.noise.refined(self.grid, size)
-        return fine
-
-    def extra_repr(self) -> str:
-        return f"{self.grid}" + (f", lam={self.lam:g}" if isinstance(self.lam, float) else "")
+    def soliton_at(self, y: np.ndarray, a: float, velocity: float) -> np.ndarray:
+        return bright_soliton(y, a, self.lam, velocity)
 
 
-def _for_each(at: Callable[[Tensor], Tensor], times: Tensor) -> Tensor:
-    """One call serves all times, if `vmap` gives what single calls do at the first and the last."""
-    if len(times) > 2:
-        ends = torch.stack(torch.broadcast_tensors(at(times[0]), at(times[-1])))
-        with contextlib.suppress(Exception):  # a real fault is met again below
-            values = torch.vmap(at)(times)
-            if not has_values(values) or torch.allclose(values[:: len(times) - 1], ends, 1e-5, 1e-7):
-                return values.movedim(0, -2)
-    return torch.stack(torch.broadcast_tensors(*map(at, times)), -2)
+def require_cubic(equation: Equation, user: str) -> None:
+    if "cubic" not in equation.offers:
+        raise ValueError(f"{user} is for SNLS, and not for {type(equation).__name__}.")
+
+
+class CubicResonance(ResonanceMaps, Resonance):
+    """U = (u + G(U)/2) / (1 + i w/2). The noise is linear, so it needs no iteration."""
+
+    equation: SNLS
+
+    def __init__(self, equation: SNLS, dt: float, like: Tensor, padding: bool = True) -> None:
+        ResonanceMaps.__init__(self, equation.grid, dt, like, padding)
+        Resonance.__init__(self, equation, dt, like)
+
+    def stage(self, u: Tensor, part: Part) -> Tensor:
+        pairing, resolvent, gain = self.equation.pairing(part.c), 1 / (1 + 0.5j * part.w), -0.5j * part.strength
+        guess = cayley(u, part.w + part.strength * pairing.felt(abs2(u)))  # the cubic term is nearly local
+        return part.iterate(lambda U: resolvent * (u + gain * to_grid(self.midpoint(to_modes(U), pairing))), guess)

@@ -44,8 +44,9 @@ def as_complex(value: Any, name: str) -> Tensor:
     return tensor.to(torch.complex64 if narrow else torch.complex128)
 
 
-def as_state(value: Any, n: int, name: str = "u") -> Tensor:
-    u = as_complex(value, name)
+def as_state(value: Any, n: int, name: str = "u", is_complex: bool = True) -> Tensor:
+    u = as_complex(value, name) if is_complex else as_real(value, name)
+    u = u.float() if u.dtype in (torch.float16, torch.bfloat16) else u
     if u.ndim == 0 or u.shape[-1] != n:
         raise ValueError(f"{name} has shape {tuple(u.shape)}, but its last axis must have the grid's n = {n} points.")
     return u
@@ -80,8 +81,12 @@ def unchecked() -> Iterator[None]:
         _checks.off = before
 
 
+def is_checking() -> bool:
+    return not getattr(_checks, "off", False)
+
+
 def require_finite(tensor: Tensor, name: str) -> None:
-    if getattr(_checks, "off", False):
+    if not is_checking():
         return
     if type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu and not torch._C._are_functorch_transforms_active():
         # NumPy dispatches faster than torch, and leaves no threads spinning beside those of the kernels.

@@ -13,7 +13,7 @@ _padding = threading.local()
 
 def to_modes(u: Tensor) -> Tensor:
     """MKL refuses an empty batch, and in older releases of torch an expanded one."""
-    return torch.fft.fft(u.contiguous(), norm="forward") if u.numel() else u
+    return torch.fft.fft(u.contiguous(), norm="forward") if u.numel() else u.to(u.dtype.to_complex())
 
 
 def to_grid(v: Tensor) -> Tensor:
@@ -46,6 +46,11 @@ def cut(v: Tensor, n: int) -> Tensor:
     return torch.cat([v[..., : (n + 1) // 2], v[..., v.shape[-1] - n // 2 :]], -1)
 
 
+def mirrored(v: Tensor) -> Tensor:
+    """Mode -k in the place of mode k."""
+    return v.flip(-1).roll(1, -1)
+
+
 def interpolated(values: Tensor, size: int) -> Tensor:
     """The field with the same modes, on a finer grid of `size` points."""
     fine = to_grid(pad(to_modes(values), size))
@@ -59,4 +64,4 @@ def turn(count: np.ndarray, period: int) -> np.ndarray:
 
 def abs2(z: Tensor) -> Tensor:
     """|z|^2, smooth at zero."""
-    return z.real**2 + z.imag**2
+    return z.real**2 + z.imag**2 if z.is_complex() else z**2

@@ -1,7 +1,8 @@
 """Initial data.
 
-Random data are addressed like the noise: sample `first_sample + i` has the same random numbers in any batch and on
-any grid that has the mode. `samples=None` gives one state with no batch axis.
+Each function takes a grid, for one complex field, or an equation, for a state of that equation. Random data are
+addressed like the noise: sample `first_sample + i` has the same random numbers in any batch and on any grid that has
+the mode. `samples=None` gives one state with no batch axis.
 """
 
 import math
@@ -13,34 +14,51 @@ from torch import Tensor
 
 from . import philox
 from .checks import finite_number, plain, positive_number, whole_number
-from .grid import Grid, mode_numbers, on_cpu, wavenumbers
+from .grid import Grid, mode_numbers, points, wavenumbers
+
+Space = Any  # a `Grid` or an `Equation`
 
 
-def _placed(u: Tensor, samples: int | None, dtype: torch.dtype, device: Any) -> Tensor:
-    if not dtype.is_complex:
+def _grid(space: Space) -> Grid:
+    if not isinstance(grid := getattr(space, "grid", space), Grid):
+        raise TypeError(f"Initial data need a Grid or an equation, not {type(space).__name__}.")
+    return grid
+
+
+def _state(space: Space, waves: np.ndarray) -> np.ndarray:
+    return waves[..., 0, :] if isinstance(space, Grid) else space.state_of(waves)
+
+
+def _placed(u: Any, space: Space, samples: int | None, dtype: torch.dtype, device: Any) -> Tensor:
+    """From one state, or one for each sample. For a real equation, `dtype` gives just the precision."""
+    if not getattr(space, "is_complex", True) and (dtype.is_complex or dtype.is_floating_point):
+        dtype = dtype.to_real()
+    elif not dtype.is_complex:
         raise ValueError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}.")
+    u = u if isinstance(u, Tensor) else torch.from_numpy(np.array(u))
     if samples is not None:
-        u = u.expand(whole_number(samples, "samples"), -1)
+        u = u.expand(whole_number(samples, "samples"), *[-1] * len(getattr(space, "shape", [1])))
     return u.to(torch.get_default_device() if device is None else device, dtype).contiguous()
 
 
-def _random(grid: Grid, log_envelope: np.ndarray, samples: int | None, seed: int, first_sample: int) -> Tensor:
-    count = 1 if samples is None else whole_number(samples, "samples")
-    if count == 0:
-        return torch.empty(0, grid.n, dtype=torch.complex128, device="cpu")
-    ids = whole_number(first_sample, "first_sample") + torch.arange(count, device="cpu")[:, None]
-    modes = torch.from_numpy(mode_numbers(grid.n))
-    real, imaginary = philox.uniforms(whole_number(seed, "seed"), ids, 0, philox.INITIAL_DATA, modes)
+def _random(space: Space, log_envelope: np.ndarray, samples: int | None, seed: int, first_sample: int) -> np.ndarray:
+    count, fields = max(1, 1 if samples is None else whole_number(samples, "samples")), getattr(space, "fields", 1)
+    ids = whole_number(first_sample, "first_sample") + torch.arange(count, device="cpu")[:, None, None]
+    streams = philox.INITIAL_DATA + philox.STREAMS * torch.arange(fields, device="cpu")[:, None]
+    modes = torch.from_numpy(mode_numbers(len(log_envelope)))
+    real, imaginary = philox.uniforms(whole_number(seed, "seed"), ids, 0, streams, modes)
     with torch._C._DisableFuncTorch():  # under torch.func even constants are wrapped
         v = torch.complex(2 * plain(real) - 1, 2 * plain(imaginary) - 1).numpy()
     # NumPy treats each row alike, where torch's reductions and transforms round differently in different batches.
     v = v * np.exp(log_envelope - log_envelope.max())
-    u = torch.from_numpy(np.fft.ifft(v / np.linalg.norm(v, axis=-1, keepdims=True), norm="forward"))
+    u = _state(space, np.fft.ifft(v / (fields**0.5 * np.linalg.norm(v, axis=-1, keepdims=True)), norm="forward"))
+    if not np.iscomplexobj(u):
+        u = u / np.sqrt((space.amplitudes(u) ** 2).mean(-1).sum(-1)).reshape(-1, *[1] * (u.ndim - 1))
     return u[0] if samples is None else u
 
 
 def rough(
-    grid: Grid,
+    grid: Space,
     theta: float = 1.5,
     samples: int | None = None,
     seed: int = 0,
@@ -50,12 +68,12 @@ def rough(
     device: Any = None,
 ) -> Tensor:
     """Uniform random modes under (1 + k^2)^(-theta/2), with mean |u|^2 = 1: in H^s for s < theta - 1/2."""
-    log_envelope = -finite_number(theta, "theta") / 2 * np.log1p(wavenumbers(grid) ** 2)
-    return _placed(_random(grid, log_envelope, samples, seed, first_sample), samples, dtype, device)
+    log_envelope = -finite_number(theta, "theta") / 2 * np.log1p(wavenumbers(_grid(grid)) ** 2)
+    return _placed(_random(grid, log_envelope, samples, seed, first_sample), grid, samples, dtype, device)
 
 
 def smooth(
-    grid: Grid,
+    grid: Space,
     width: float = 2.0,
     samples: int | None = None,
     seed: int = 0,
@@ -65,14 +83,32 @@ def smooth(
     device: Any = None,
 ) -> Tensor:
     """Uniform random modes under exp(-k^2 / (2 width^2)), with mean |u|^2 = 1."""
-    log_envelope = -((wavenumbers(grid) / positive_number(width, "width")) ** 2) / 2
-    return _placed(_random(grid, log_envelope, samples, seed, first_sample), samples, dtype, device)
+    log_envelope = -((wavenumbers(_grid(grid)) / positive_number(width, "width")) ** 2) / 2
+    return _placed(_random(grid, log_envelope, samples, seed, first_sample), grid, samples, dtype, device)
+
+
+def sech(y: np.ndarray) -> np.ndarray:
+    decay = np.exp(-abs(y))
+    return 2 * decay / (1 + decay**2)
+
+
+def one_number(value: Any, name: str) -> float:
+    """The value of a coefficient that a soliton's shape depends on."""
+    if isinstance(value, Tensor) and value.numel() != 1:
+        raise ValueError(f"A soliton needs one {name}, not {tuple(value.shape)}. Make one for each, and stack them.")
+    return finite_number(value.detach() if isinstance(value, Tensor) else value, name)
+
+
+def bright_soliton(y: np.ndarray, a: float, lam: Any, velocity: float) -> np.ndarray:
+    if (lam := one_number(lam, "lam")) >= 0:
+        raise ValueError(f"A soliton needs the focusing equation, lam < 0, not lam = {lam:g}.")
+    return math.sqrt(2 / -lam) * a * sech(a * y) * np.exp(0.5j * velocity * y)
 
 
 def soliton(
-    grid: Grid,
+    grid: Space,
     a: float = 1.0,
-    lam: float = -1.0,
+    lam: float | None = None,
     *,
     center: float | None = None,
     velocity: float = 0.0,
@@ -80,18 +116,26 @@ def soliton(
     dtype: torch.dtype = torch.complex128,
     device: Any = None,
 ) -> Tensor:
-    """sqrt(2/-lam) a sech(a y) e^{i velocity y/2}, with y the distance from `center` (default: the middle)."""
-    if finite_number(lam, "lam") >= 0:
-        raise ValueError(f"A soliton needs the focusing equation, lam < 0, not lam = {lam:g}.")
-    half = grid.length / 2
+    """sqrt(2/-lam) a sech(a y) e^{i velocity y/2}, with y the distance from `center` (default: the middle).
+
+    The default `lam` is -1. An equation gives its own soliton of width 1/a, for its own `lam`.
+    """
+    space, grid = grid, _grid(grid)
+    a, velocity, half = positive_number(a, "a"), finite_number(velocity, "velocity"), grid.length / 2
     center = grid.origin + half if center is None else finite_number(center, "center")
-    y = (on_cpu(grid) - center + half) % grid.length - half
-    modulus = math.sqrt(2 / -lam) * positive_number(a, "a") / torch.cosh(a * y)
-    return _placed(torch.polar(modulus, finite_number(velocity, "velocity") * y / 2), samples, dtype, device)
+    y = (points(grid) - center + half) % grid.length - half
+    if space is not grid and lam is not None:
+        raise ValueError("An equation has its own lam. Leave lam out.")
+    u = (
+        bright_soliton(y, a, -1.0 if lam is None else lam, velocity)
+        if space is grid
+        else space.soliton_at(y, a, velocity)
+    )
+    return _placed(u, space, samples, dtype, device)
 
 
 def plane_wave(
-    grid: Grid,
+    grid: Space,
     mode: int = 1,
     amplitude: complex = 1.0,
     *,
@@ -99,7 +143,11 @@ def plane_wave(
     dtype: torch.dtype = torch.complex128,
     device: Any = None,
 ) -> Tensor:
-    """amplitude e^{ikx} for the given mode number."""
+    """amplitude e^{ikx} for the given mode number: its real part for a real equation, and shared among fields."""
+    space, grid, fields = grid, _grid(grid), getattr(grid, "fields", 1)
     if mode not in mode_numbers(grid.n):
         raise ValueError(f"mode must be an integer from {-(grid.n // 2)} to {(grid.n - 1) // 2}, not {mode}.")
-    return _placed(amplitude * torch.exp(1j * grid.dk * mode * on_cpu(grid)), samples, dtype, device)
+    waves = np.tile(np.exp(1j * grid.dk * mode * points(grid)) / fields**0.5, (fields, 1))
+    u, turned = (torch.from_numpy(np.array(_state(space, phase * waves))) for phase in (1, 1j))
+    u = amplitude * u if u.is_complex() else amplitude.real * u + (amplitude + 0j).imag * turned
+    return _placed(u, space, samples, dtype, device)

@@ -23,6 +23,7 @@ class Channels(NamedTuple):
     size: int
     two_sided: bool = False  # True: modes in FFT order, all complex. False: modes 0, 1, ..., with W_0 real.
     silent: int = 0  # how many of the last have no effect. `field` does not need them, or their amplitudes.
+    copies: int = 1  # independent sets of them, one after the other in a record
 
 
 class Noise(Holder, ABC):
@@ -31,6 +32,8 @@ class Noise(Holder, ABC):
     kappa: Any
     additive: ClassVar[bool] = False
     amplitude_axes: ClassVar[int] = 1  # the axes of `amplitude` after the batch axes
+    fields: ClassVar[int | None] = None  # how many an equation must have, if that matters
+    strong_order: ClassVar[float] = 1  # the most that a scheme can reach with it
 
     def __init__(self, kappa: Any) -> None:
         super().__init__()
@@ -45,6 +48,11 @@ class Noise(Holder, ABC):
     def conserves_mass(self) -> bool:
         return not (self.additive or self.is_complex)
 
+    @property
+    def is_silent(self) -> bool:
+        """Whether a plain number turns it off."""
+        return isinstance(self.kappa, float) and self.kappa == 0
+
     @abstractmethod
     def channels(self, grid: Grid) -> Channels:
         """What to draw."""
@@ -52,6 +60,10 @@ class Noise(Holder, ABC):
     def channels_of(self, amplitude: Tensor, grid: Grid) -> Channels:
         """`channels`, for a caller that has the amplitude."""
         return self.channels(grid)
+
+    def for_fields(self, channels: Channels, fields: int) -> Channels:
+        """Fields share a multiplicative noise, and each has its own additive one."""
+        return channels._replace(copies=fields) if self.additive and fields > 1 else channels
 
     @abstractmethod
     def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
@@ -75,6 +87,27 @@ class Noise(Holder, ABC):
         kappa, batch = coefficient(self.kappa, "kappa", coefficients), coefficients.shape[: -self.amplitude_axes]
         batch_shape({"kappa": kappa.shape, name: batch})
         return kappa[(..., *[None] * self.amplitude_axes)] * coefficients
+
+
+class FlowNoise(Noise):
+    """A noise that is no field on the grid, but has an exact flow. Half of that acts on either side of a scheme.
+
+    Its `field` gives the increments (..., count, motions) that `flow` takes.
+    """
+
+    @abstractmethod
+    def flow(self, u: Tensor, increments: Tensor, k: Tensor) -> Tensor:
+        """The states (batch, *shape) after the increments (batch, motions). Negating those inverts it."""
+
+    def covariance(self, grid: Grid) -> Tensor:
+        raise ValueError(f"{type(self).__name__} is no field on the grid, so it has no covariance.")
+
+
+def real_motions(draws: Tensor, count: int) -> Tensor:
+    """B_0, B_1, B_2, ... = W_0, sqrt(2) Re W_1, sqrt(2) Im W_1, ..."""
+    j = torch.arange(count, device=draws.device)
+    parts = torch.cat([draws.real[..., :1], math.sqrt(2) * torch.cat([draws.real, draws.imag], -1)], -1)
+    return parts[..., (j > 0) * (1 + (j + 1) // 2 + (1 - j % 2) * draws.shape[-1])]
 
 
 @functools.lru_cache(maxsize=32)
@@ -128,6 +161,12 @@ class SpectralNoise(Noise):
         by_lag = torch.fft.irfft(self.amplitude(grid, grid.x) ** 2, grid.n, norm="forward")
         points = torch.arange(grid.n, device=by_lag.device)
         return by_lag[..., (points[:, None] - points) % grid.n]
+
+    def variance(self, grid: Grid, like: Tensor, derivative: int = 0) -> Tensor:
+        """That of kappa W(1, x), or of a derivative in x: kappa^2 sum k^(2 derivative) phi_k^2 over both signs."""
+        amplitude = self.amplitude(grid, like)
+        k = grid.dk * torch.arange(amplitude.shape[-1], dtype=amplitude.dtype, device=amplitude.device)
+        return ((1 + k.sign()) * (k**derivative * amplitude) ** 2).sum(-1)
 
     def refined(self, grid: Grid, size: int) -> Self:
         if not isinstance(self.phi, Tensor) or self.phi.ndim == 0:
@@ -221,10 +260,7 @@ class BasisNoise(Noise):
         return self._scaled(self._values(grid, like), "basis")
 
     def field(self, amplitude: Tensor, draws: Tensor, n: int) -> Tensor:
-        j = torch.arange(amplitude.shape[-2], device=draws.device)
-        parts = torch.cat([draws.real[..., :1], math.sqrt(2) * torch.cat([draws.real, draws.imag], -1)], -1)
-        motions = parts[..., (j > 0) * (1 + (j + 1) // 2 + (1 - j % 2) * draws.shape[-1])]
-        return in_full_precision(operator.matmul, motions, amplitude)
+        return in_full_precision(operator.matmul, real_motions(draws, amplitude.shape[-2]), amplitude)
 
     def covariance(self, grid: Grid) -> Tensor:
         basis = self.amplitude(grid, grid.x)

@@ -107,7 +107,7 @@ class BrownianPath:
         channels: Channels,
         tables: dict[range, Tensor],
     ) -> Tensor:
-        """Legendre moments (samples, steps, moments, channels) in complex128, computed on the device of `samples`.
+        """Legendre moments (samples, steps, moments, copies * channels) in complex128, on the device of `samples`.
 
         Step `s` is made of the `ratio` fine steps from number `firsts[s]`.
         `tables` keeps a run's constants on the device.
@@ -116,9 +116,12 @@ class BrownianPath:
         modes = torch.arange(count, device=device)
         if channels.two_sided:
             modes = (modes + count // 2) % count - count // 2
-        streams = torch.arange(moments, device=device)[:, None]
+        streams, width = torch.arange(moments, device=device)[:, None], count * channels.copies
+        if channels.copies > 1:
+            streams = streams + philox.STREAMS * (torch.arange(width, device=device) // count)
+            modes = modes.repeat(channels.copies)
         sample = (self.first_sample + samples)[:, None, None, None, None]
-        stride = max(1, DRAWS_AT_ONCE // max(1, len(samples) * len(firsts) * moments * count))
+        stride = max(1, DRAWS_AT_ONCE // max(1, len(samples) * len(firsts) * moments * width))
         total: Any = 0
         for start in range(0, ratio, stride):
             pieces = range(start, min(start + stride, ratio))
@@ -126,7 +129,7 @@ class BrownianPath:
             fine = philox.normals(self.seed, sample, steps[..., None, None], streams, modes)
             total = total + _merge(fine.flatten(-2), ratio, pieces, tables)
         numbers = math.sqrt(ratio), self.bound(dt), math.sqrt(dt / 2)
-        real, imaginary = total.unflatten(-1, (count, 2)).unbind(-1)
+        real, imaginary = total.unflatten(-1, (width, 2)).unbind(-1)
         return scaled_moments(real, imaginary, None if channels.two_sided else modes == 0, *numbers)
 
     def record(
@@ -139,6 +142,7 @@ class BrownianPath:
         t_start: float = 0.0,
         moments: int = 3,
         noise: Noise | None = None,
+        fields: int = 1,
     ) -> "RecordedPath":
         """Store the steps from `t_start` to `t_end`, on the CPU.
 
@@ -146,19 +150,22 @@ class BrownianPath:
             samples: the batch size or shape; None gives one path with no batch axis.
             moments: 1 keeps the increments, 2 the areas too, more the higher moments. 3 serves every shipped scheme.
             noise: the noise that the record will drive, if it needs other channels than the modes 0..n//2.
+            fields: `equation.fields`, each of which has its own additive noise.
         """
         times = finite_number(t_start, "t_start"), finite_number(t_end, "t_end"), positive_number(dt, "dt")
         (t_start, _, dt, steps), moments = fitted(*times), whole_number(moments, "moments", least=1)
         batch = () if samples is None else tuple(whole_number(size, "samples") for size in np.atleast_1d(samples))
-        channels = Channels(grid.n // 2 + 1) if noise is None else noise.channels(grid)
+        fields, channels = whole_number(fields, "fields", least=1), Channels(grid.n // 2 + 1)
+        channels = channels._replace(copies=fields) if noise is None else noise.for_fields(noise.channels(grid), fields)
+        width = channels.size * channels.copies
         first, ratio = self.place(t_start, dt)
         ids = torch.arange(math.prod(batch), device="cpu")
-        out = ids.new_empty(moments, len(ids), steps, channels.size, dtype=torch.complex128)
-        stride = max(1, DRAWS_AT_ONCE // max(1, len(ids) * moments * channels.size))
+        out = ids.new_empty(moments, len(ids), steps, width, dtype=torch.complex128)
+        stride = max(1, DRAWS_AT_ONCE // max(1, len(ids) * moments * width))
         for start in range(0, steps, stride):
             firsts = first + ratio * torch.arange(start, min(start + stride, steps), device="cpu")
             out[:, :, start : start + stride] = self.draw(ids, firsts, ratio, dt, moments, channels, {}).movedim(2, 0)
-        out = out.reshape(moments, *batch, steps, channels.size)
+        out = out.reshape(moments, *batch, steps, width)
         areas = out[1].div_(AREA_TO_MOMENT) if moments > 1 else None
         return RecordedPath(out[0], dt, areas, higher=list(out[2:]), t_start=t_start)
 
@@ -168,7 +175,7 @@ class RecordedPath:
 
     Args:
         increments: dW_k before phi and kappa; complex, (*batch, steps, n//2 + 1). Noise with a complex W takes n
-            channels in FFT order instead.
+            channels in FFT order instead. Additive noise takes those of each field, one after the other.
         areas: the space-time Levy areas `int (1/2 - s/dt) dW_k`, of the same shape.
         higher: the Legendre moments from the second on, each of the same shape.
         t_start: the time at which the first step begins.
@@ -225,10 +232,12 @@ class RecordedPath:
                 f"The recorded path covers t = {self.t_start:g} to {self.t_start + length * self.dt:g} ({length} "
                 f"steps), but the run needs {t_start:g} to {t_start + steps * dt:g}. Record more, or set its t_start."
             )
-        if count < channels.size or (count > channels.size and channels.two_sided):
+        width, is_exact = channels.size * channels.copies, channels.two_sided or channels.copies > 1
+        if count < width or (count > width and is_exact):
+            fields = f", fields={channels.copies}" * (channels.copies > 1)
             raise ValueError(
-                f"The recorded path has {count} modes, but this noise on this grid needs {channels.size}. "
-                "Record it with path.record(grid, ..., noise=equation.noise)."
+                f"The recorded path has {count} modes, but this noise on this grid needs {width}. "
+                f"Record it with path.record(grid, ..., noise=equation.noise{fields})."
             )
         if len(self._moments()) < moments:
             lacking = "areas" if self.areas is None else "higher moments"

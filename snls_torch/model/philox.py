@@ -13,6 +13,7 @@ from torch import Tensor
 Word = Any  # an int, or an int64 tensor
 LOW = 0xFFFFFFFF
 INITIAL_DATA = 255  # the stream of random initial data; stream m < 255 is the m-th moment of the noise
+STREAMS = 256  # those of an independent copy, as for another field, begin at a multiple of this
 MAX_SAMPLE = 2**48
 
 
@@ -25,9 +26,13 @@ def philox(c0: Word, c1: Word, c2: Word, c3: Word, k0: Word, k1: Word) -> tuple[
 
 
 def counter(sample: Word, step: Word, stream: Word, mode: Word) -> tuple[Word, Word, Word, Word]:
-    """Pack 24 bits of mode, 8 of stream, and 48 each of step and sample."""
+    """Pack 24 bits of mode, 8 of stream, and 48 each of step and sample.
+
+    A copy scatters the high bits of step and sample, which are zero in all but enormous runs.
+    """
     high = ((step >> 32) & 0xFFFF) | (((sample >> 32) & 0xFFFF) << 16)
-    return (mode & 0xFFFFFF) | (stream << 24), step & LOW, sample & LOW, high
+    copy = ((stream >> 8) * 0x9E3779B9) & LOW
+    return (mode & 0xFFFFFF) | ((stream & 0xFF) << 24), step & LOW, sample & LOW, high ^ copy
 
 
 def fraction(high: Word, low: Word) -> Word:

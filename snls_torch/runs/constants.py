@@ -78,7 +78,7 @@ def constants_of(
 ) -> dict[str, np.ndarray]:
     """Those whose source is not `given` again are the earlier run's."""
     needed = {
-        "phi": settings.noise not in ("basis", "none"),
+        "phi": settings.noise not in ("basis", "polarization", "none"),
         "basis": settings.noise == "basis",
         "potential": settings.potential,
     }

@@ -35,10 +35,10 @@ BLOCK = 16  # the torch back end draws noise for this many steps at once, so its
 class _Driver:
     def __init__(self, resolved: Resolved, folder: Path, team: Team) -> None:
         self.resolved, self.folder, self.team, settings = resolved, folder, team, resolved.settings
-        n, self.samples = resolved.grid.n, settings.samples or 1
+        self.points, self.samples = math.prod(resolved.bare.shape), settings.samples or 1
         self.chunk = min(settings.chunk or 1, self.samples)
         workspace = 100 * min(self.chunk, torch.get_num_threads())
-        points = 3 * n if settings.estimate_space_error else n
+        points = self.points * (3 if settings.estimate_space_error else 1)
         require_memory(16 * points * (20 * self.chunk + workspace), f"A chunk of {self.chunk} samples", "Lower chunk.")
         self.simulation = Simulation(settings, resolved.constants, resolved.grid)
         self.recorder = Recorder(folder, resolved, self.simulation)
@@ -99,7 +99,7 @@ class _Driver:
             self.warned = watch.warned
 
     def _end_of_stretch(self, begin: int, length: float) -> int:
-        frames = max(1, POINTS_AT_ONCE // (self.chunk * self.resolved.grid.n))
+        frames = max(1, POINTS_AT_ONCE // (self.chunk * self.points))
         end = begin + int(
             max(1, min(length, frames * (1 if self.resolved.settings.record_noise else self.timeline.every)))
         )

@@ -9,13 +9,12 @@ import numpy as np
 import torch
 
 from .. import __version__
-from ..equations.observables import energy, energy_growth_rate, mass, spectrum
-from ..equations.snls import SNLS
+from ..equations.base import Equation
+from ..equations.observables import invariants, spectrum
 from ..io.base.limits import require_disk
 from ..io.stored.layout import CONSTANTS, PART, RUN, Array, Timeline, arrays_of, nbytes
 from ..io.stored.run import Run
 from ..io.stored.store import Sheet, draft
-from ..model.fourier import abs2
 from ..model.times import count_steps
 from .resolve import Resolved
 from .simulation import Simulation
@@ -25,27 +24,30 @@ FRAMES_AT_ONCE = 2**16
 
 class Recorder:
     def __init__(self, folder: Path, resolved: Resolved, simulation: Simulation) -> None:
-        settings, self.grid, noise = resolved.settings, resolved.grid, simulation.equation.noise
+        settings, self.grid, equation = resolved.settings, resolved.grid, simulation.equation
+        channels = equation.noise and equation.noise.for_fields(equation.noise.channels(self.grid), equation.fields)
         self.folder, self.simulation, self.constants = folder, simulation, resolved.constants
         steps = count_steps(0.0, settings.t_end, settings.dt)
         self.timeline = Timeline(steps, min(settings.save_every or 1, max(1, steps)), settings.dt, settings.t_end)
-        self.arrays = arrays_of(settings) | {name: Array(CONSTANTS[name]) for name in self.constants}
+        names = invariants(torch.zeros(equation.shape, device="cpu"), equation)
+        self.arrays = arrays_of(settings, names, bool(equation.components))
+        self.arrays |= {name: Array(CONSTANTS[name]) for name in self.constants}
         self.sizes = {
             **{"sample": settings.samples or 1, "time": self.timeline.frames_until(steps), "interval": steps},
             **{"x": self.grid.n, "double_x": 2 * self.grid.n, "k": self.grid.n, "mode": self.grid.n // 2 + 1},
             **{
                 "function": len(self.constants.get("basis", ())),
-                "channel": noise.channels(self.grid).size if noise else 0,
+                "channel": channels.size * channels.copies if channels else 0,
+                "field": len(equation.components),
             },
         }
-        unit_mass = torch.full_like(self.grid.x, self.grid.length**-0.5)
-        has_law = settings.noise in ("real", "none")
         self.attributes: dict[str, Any] = {
             "settings": settings.model_dump_json(),
             **settings.model_dump(include={"n", "length", "origin", "lam", "kappa", "dt", "t_end", "seed", "scheme"}),
             "backend": simulation.backend,
             "order": simulation.order,
-            "energy_rate_per_mass": float(energy_growth_rate(unit_mass, simulation.equation)) if has_law else math.nan,
+            "equation": settings.equation,
+            "components": json.dumps(equation.components),
             "initial_digest": resolved.digest,
             "ancestors": json.dumps(list(resolved.ancestors.items())),
             "versions": f"snls_torch {__version__}, torch {torch.__version__}, numpy {np.__version__}",
@@ -97,7 +99,7 @@ class Recorder:
             )
 
     def add(self, first_sample: int, states: np.ndarray, companions: dict[str, np.ndarray]) -> None:
-        """Write some samples' frames (samples, frames, n), and what is measured on them."""
+        """Write some samples' frames (samples, frames, *shape), and what is measured on them."""
         if not self.frames:
             return
         if "u" in self.arrays:
@@ -111,28 +113,23 @@ class Recorder:
         for name, others in companions.items():
             finer = self._measure(others, self.simulation.doubled if name == "double" else self.simulation.equation)
             gaps = states.astype(complex) - others[..., :: others.shape[-1] // self.grid.n]
-            finer["distance"] = np.sqrt(self.grid.dx * (abs(gaps) ** 2).sum(-1))
+            finer["distance"] = np.sqrt(self.grid.dx * (abs(gaps) ** 2).reshape(*gaps.shape[:2], -1).sum(-1))
             measured |= {f"{name}_{key}": finer[key] for key in ("mass", "energy", "distance")}
         for name, values in measured.items():
             self.part.write(name, values, first_sample, self.frames.start)
 
-    def _measure(self, states: np.ndarray, equation: SNLS) -> dict[str, np.ndarray]:
+    def _measure(self, states: np.ndarray, equation: Equation) -> dict[str, np.ndarray]:
         """Torch's rounding depends on the batch, so a frame always has the same place in a batch of the same shape."""
-        samples, count, n = states.shape
-        group, pieces = max(1, 2**13 // (samples * n)), []
+        (samples, count, *shape), dtype = states.shape, np.result_type(states, float)
+        group, pieces = max(1, 2**13 // (samples * math.prod(shape))), []
         for start in range(-(self.frames.start % group), count, group):
-            inside, batch = slice(max(0, -start), min(group, count - start)), np.zeros((samples, group, n), complex)
+            inside, batch = slice(max(0, -start), min(group, count - start)), np.zeros((samples, group, *shape), dtype)
             batch[:, inside] = states[:, max(0, start) : start + group]
             u = torch.from_numpy(batch)
-            values = (
-                mass(u, equation.grid),
-                energy(u, equation),
-                torch.fft.fftshift(spectrum(u, equation.grid), -1),
-                abs2(u),
-            )
-            pieces.append([value.numpy()[:, inside] for value in values])
-        joined = (np.concatenate(parts, 1) for parts in zip(*pieces, strict=True))
-        return dict(zip(("mass", "energy", "spectrum", "intensity"), joined, strict=True))
+            values = invariants(u, equation)
+            values |= {"spectrum": torch.fft.fftshift(spectrum(u, equation), -1), "intensity": equation.density(u)}
+            pieces.append({name: value.numpy()[:, inside] for name, value in values.items()})
+        return {name: np.concatenate([piece[name] for piece in pieces], 1) for name in pieces[0]}
 
     def commit(self) -> None:
         for name, total in zip(("spectrum", "intensity"), self.sums, strict=True):

@@ -9,13 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..equations.base import Equation
+from ..equations.catalogue import EQUATIONS, equation_name
 from ..io.base.facts import log
 from ..io.base.limits import require_memory
 from ..io.base.sources import split_variable
 from ..io.reading.states import read_state
 from ..io.stored.run import Run, is_run
 from ..io.stored.settings import MAX_STEPS, Settings
-from ..io.stored.setup import grid_of
+from ..io.stored.setup import equation_of, fields_of, grid_of, state_dtype
 from ..model import initial
 from ..model.grid import Grid
 from ..model.times import count_steps
@@ -27,7 +29,7 @@ NAMED_DATA = ("rough", "smooth", "soliton", "plane-wave")
 class Resolved(NamedTuple):
     settings: Settings  # with every default filled in
     constants: dict[str, np.ndarray]  # phi or basis, and the potential
-    states: Tensor | None  # (1 or samples, n), if the initial data come from a file
+    states: Tensor | None  # (1 or samples, *shape), if the initial data come from a file
     digest: str  # of those states
     ancestors: dict[int, int] = {}  # noqa: RUF012  `Run.ancestors`
 
@@ -35,18 +37,29 @@ class Resolved(NamedTuple):
     def grid(self) -> Grid:
         return grid_of(self.settings)
 
+    @property
+    def bare(self) -> Equation:
+        """The equation, for the sake of its kind of state."""
+        return equation_of(self.settings, {}, self.grid)
+
     def initial(self, first: int, count: int) -> Tensor:
-        given, grid = self.settings, self.grid
+        given, equation = self.settings, self.bare
         if self.states is not None:
             u = self.states if len(self.states) == 1 else self.states[first : first + count]
         elif given.initial == "soliton":
-            u = initial.soliton(grid, given.amplitude, given.lam)
+            u = initial.soliton(equation, given.amplitude)
         elif given.initial == "plane-wave":
-            u = initial.plane_wave(grid, given.mode, given.amplitude)
+            u = initial.plane_wave(equation, given.mode, given.amplitude)
         else:
             make, shape = (initial.rough, given.theta) if given.initial == "rough" else (initial.smooth, given.width)
-            u = given.amplitude * make(grid, shape, count, given.seed, first_sample=first)
-        return u.expand(count, -1).to(getattr(torch, given.dtype))
+            u = given.amplitude * make(equation, shape, count, given.seed, first_sample=first)
+        return equation.as_state(u, "initial").expand(count, *equation.shape).to(getattr(torch, state_dtype(given)))
+
+
+def _refuse_foreign_settings(settings: Settings) -> None:
+    for key in sorted(settings.model_dump(exclude_defaults=True).keys() - {*EQUATIONS[settings.equation].keys}):
+        if owners := [name for name, entry in EQUATIONS.items() if key in entry.keys]:
+            raise ValueError(f"The equation {settings.equation} has no {key}. That is for {' or '.join(owners)}.")
 
 
 def _check_combinations(settings: Settings) -> None:
@@ -54,8 +67,12 @@ def _check_combinations(settings: Settings) -> None:
     for conflict, message in [
         (has_basis and settings.noise != "basis", f"A basis or covariance does not go with {settings.noise} noise."),
         (
-            settings.spectrum and settings.noise in ("basis", "none"),
+            settings.spectrum and settings.noise in ("basis", "polarization", "none"),
             f"A spectrum does not go with noise {settings.noise}.",
+        ),
+        (
+            (settings.noise == "polarization") != (settings.gamma is not None),
+            "Polarization noise and gamma need each other.",
         ),
         ((settings.scheme == "rk") != (settings.tableau is not None), "The scheme rk and a tableau need each other."),
         (settings.record_noise and settings.noise == "none", "There is no noise to record. Use kappa 0 for none."),
@@ -77,23 +94,33 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
     if earlier:
         log.info("read %s: the settings of %s", earlier.path, earlier.description)
     values = {**(earlier.settings.model_dump() if earlier else {}), **given}
+    if earlier and (asked := equation_name(values["equation"])) != earlier.settings.equation:
+        raise ValueError(f"That run is of the equation {earlier.settings.equation}, and cannot become one of {asked}.")
     if "noise" not in given and (given.get("basis") or given.get("covariance")):
         values["noise"] = "basis"
+    if "noise" not in given and given.get("gamma") is not None:
+        values["noise"] = "polarization"
+    if "noise" in given and "gamma" not in given and not str(given["noise"]).lower().startswith("pol"):
+        values.pop("gamma", None)
     if "scheme" not in given and given.get("tableau"):
         values["scheme"] = "rk"
     if (name := str(values.get("initial")).replace("_", "-")) in NAMED_DATA:
         values["initial"] = name
     settings = Settings.parse(values)
+    _refuse_foreign_settings(settings)
     _check_combinations(settings)
+    kind = equation_of(settings, {}, Grid(4))
     steps = count_steps(0.0, settings.t_end, settings.dt)
     start = _Start(settings.n, settings.length)
     if settings.initial not in NAMED_DATA:
-        start = _stored_start(earlier, fresh_start) if earlier and "initial" not in given else _read_start(settings)
+        is_stored = earlier and "initial" not in given
+        start = _stored_start(earlier, fresh_start) if earlier and is_stored else _read_start(settings, kind)
         start = start._replace(n=settings.n or start.n, length=settings.length or start.length)
     samples = settings.samples or (1 if start.states is None else len(start.states))
     if start.states is not None and len(start.states) not in (1, samples):
         raise ValueError(f"{settings.initial} holds {len(start.states)} states, but samples = {samples}.")
     grid = Grid(start.n or 256, start.length or 2 * math.pi)
+    points = grid.n * (len(kind.components) or 1)
     inherits = earlier is not None and not (fresh_start and "initial" in given)
     filled = {
         "n": grid.n,
@@ -101,8 +128,9 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
         "origin": settings.origin if inherits else _origin(settings, start, grid, "origin" in given),
         "first_step": settings.first_step if inherits or "first_step" in given else _first_step(settings, start),
         "samples": samples,
+        "fields": fields_of(settings) if "fields" in EQUATIONS[settings.equation].keys else None,
         "save_every": settings.save_every or max(1, steps // 100),
-        "chunk": settings.chunk or max(1, 2**19 // grid.n, min(64, 2**22 // grid.n)),
+        "chunk": settings.chunk or max(1, 2**19 // points, min(64, 2**22 // points)),
     }
     settings = Settings.parse({**settings.model_dump(), **filled})
     constants = constants_of(settings, grid_of(settings), set(given), earlier, resumes=not fresh_start)
@@ -123,16 +151,16 @@ class _Start(NamedTuple):
 def _stored_start(earlier: Run, with_states: bool) -> _Start:
     grid, states = earlier.grid, None
     if with_states:
-        require_memory(32 * earlier.samples * grid.n, "Reading the initial states")
+        require_memory(32 * earlier.samples * math.prod(earlier.equation.shape), "Reading the initial states")
         states = torch.from_numpy(earlier.initial(slice(None)))
     return _Start(grid.n, grid.length, grid.origin, states, earlier.attributes["initial_digest"])
 
 
-def _read_start(settings: Settings) -> _Start:
+def _read_start(settings: Settings, kind: Equation) -> _Start:
     if not any(mark in settings.initial for mark in "./\\:") and not Path(settings.initial).exists():
         raise ValueError(f"initial must be {', '.join(NAMED_DATA)} or a file, not {settings.initial!r}.")
-    state, path = read_state(settings.initial, settings.n, settings.length), split_variable(settings.initial)[0]
-    states = torch.atleast_2d(state.u)
+    state = read_state(settings.initial, settings.n, settings.length, fields=kind.components, real=not kind.is_complex)
+    states, path = state.u.reshape(-1, *state.u.shape[-len(kind.shape) :]), split_variable(settings.initial)[0]
     start = _Start(
         states.shape[-1], state.length, state.origin, states, hashlib.sha256(states.numpy().data).hexdigest()
     )

@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..equations.base import Equation
 from ..equations.observables import energy
-from ..equations.snls import SNLS
-from ..equations.terms import Quintic
 from ..io.stored.layout import REPORT
 from ..io.stored.settings import Settings
-from ..io.stored.setup import path_of, scheme_of
+from ..io.stored.setup import equation_of, path_of, scheme_of, state_dtype
 from ..model.grid import Grid
-from ..model.noise import AdditiveNoise, BasisNoise, ComplexNoise, RealNoise, SpectralNoise
+from ..model.noise import SpectralNoise
 from ..model.paths import BrownianPath
 from ..model.precision import require_double
 from ..schemes.catalogue import make_scheme as make_scheme
@@ -26,17 +25,9 @@ from ..solver.solve import solve
 from ..solver.step import Step
 from .constants import is_named_spectrum, named_spectrum
 
-NOISES: dict[str, Any] = {
-    "real": RealNoise,
-    "complex": ComplexNoise,
-    "additive": AdditiveNoise,
-    "additive-complex": functools.partial(AdditiveNoise, complex=True),
-    "basis": BasisNoise,
-}
-
 
 class Job(NamedTuple):
-    u: np.ndarray  # (samples, n); NaN where a sample has failed
+    u: np.ndarray  # (samples, *shape); NaN where a sample has failed
     first_sample: int
     steps: np.ndarray  # the step of `u`, then those whose states are wanted
     refinement: int = 1  # substeps in each step
@@ -44,7 +35,7 @@ class Job(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    states: np.ndarray  # (samples, len(steps) - 1, n)
+    states: np.ndarray  # (samples, len(steps) - 1, *shape)
     report: np.ndarray  # (samples, the columns of REPORT)
 
 
@@ -92,10 +83,7 @@ class Simulation:
 
     def __init__(self, settings: Settings, constants: dict[str, np.ndarray], grid: Grid) -> None:
         self.settings, self.device = settings, make_device(settings.device)
-        coefficients = constants.get("phi", constants.get("basis"))
-        noise = None if coefficients is None else NOISES[settings.noise](coefficients, settings.kappa)
-        terms = [Quintic(settings.quintic)] if settings.quintic else []
-        self.equation = SNLS(grid, settings.lam, noise, constants.get("potential"), terms=terms)
+        self.equation = equation_of(settings, constants, grid)
         self.scheme, self.path = scheme_of(settings), path_of(settings)
         self.options: dict[str, Any] = {
             "scheme": self.scheme,
@@ -103,13 +91,13 @@ class Simulation:
             "on_failure": settings.on_failure,
             "watch": False,  # a call sees only a stretch of the run
         }
-        probe = torch.zeros(grid.n, dtype=getattr(torch, settings.dtype), device=self.device)
+        probe = torch.zeros(self.equation.shape, dtype=getattr(torch, state_dtype(settings)), device=self.device)
         self.backend = solve(self.equation, probe, 0.0, settings.dt, path=self.path, **self.options).stats.backend
         self.in_groups = self.backend == "torch" and probe.is_cpu
-        self.grain = max(1, 2**13 // grid.n) if self.in_groups else 1
+        self.grain = max(1, 2**13 // probe.numel()) if self.in_groups else 1
 
     @functools.cached_property
-    def doubled(self) -> SNLS:
+    def doubled(self) -> Equation:
         """The equation on twice the points. A named spectrum goes on to the new modes."""
         fine = self.equation.refined(2 * self.equation.grid.n)
         if isinstance(fine.noise, SpectralNoise) and is_named_spectrum(self.settings.spectrum):
@@ -117,10 +105,9 @@ class Simulation:
         return fine
 
     @property
-    def order(self) -> int:
-        equation, noise = self.equation, self.equation.noise if self.settings.kappa else None
-        step = Step(self.scheme, equation.grid, self.settings.dt, noise, equation.terms, wide=False)
-        return step.order(equation.potential is not None)
+    def order(self) -> float:
+        noise = self.equation.noise if self.equation.is_noisy else None
+        return Step(self.scheme, self.equation, self.settings.dt, noise, wide=False).order
 
     def energy(self, u: torch.Tensor) -> torch.Tensor:
         return energy(u, self.equation)
@@ -131,7 +118,8 @@ class Simulation:
     def record(self, first_sample: int, count: int, begin: int, end: int) -> dict[str, np.ndarray]:
         """The noise of these samples between these steps."""
         dt, path, equation = self.settings.dt, self.path_from(first_sample), self.equation
-        record = path.record(equation.grid, end * dt, dt, count, t_start=begin * dt, moments=2, noise=equation.noise)
+        options: dict[str, Any] = {"moments": 2, "noise": equation.noise, "fields": equation.fields}
+        record = path.record(equation.grid, end * dt, dt, count, t_start=begin * dt, **options)
         return {name: getattr(record, name).numpy().astype(self.settings.dtype) for name in ("increments", "areas")}
 
     def advance(self, job: Job) -> Outcome:
@@ -142,13 +130,13 @@ class Simulation:
             return join(list(pool.map(self._advance, groups)))
 
     def _advance(self, job: Job) -> Outcome:
-        failed = np.isnan(job.u[:, 0])
-        u = torch.from_numpy(np.where(failed[:, None], 0, job.u)).to(self.device)
+        failed = np.isnan(job.u.reshape(len(job.u), -1)[:, 0])
+        u = torch.from_numpy(np.where(np.isnan(job.u), 0, job.u)).to(self.device)
         dt, steps = self.settings.dt / job.refinement, job.refinement * job.steps
         options = {**self.options, "path": self.path_from(job.first_sample)}
         equation = self.doubled if job.doubled else self.equation
         solution = solve(equation, u, steps[-1] * dt, dt, t_start=steps[0] * dt, save_at=steps[1:] * dt, **options)
         report = np.stack([getattr(solution.stats, name).double().numpy() for name in REPORT], 1)
         outcome = Outcome(solution.u.numpy(force=True), report)
-        outcome.states[failed], outcome.report[failed, :3] = complex(np.nan, np.nan), 0
+        outcome.states[failed], outcome.report[failed, :3] = complex(np.nan, np.nan) if u.is_complex() else np.nan, 0
         return outcome

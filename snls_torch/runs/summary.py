@@ -13,7 +13,7 @@ def _last(run: Run, name: str) -> torch.Tensor:
 
 
 def _error_lines(run: Run) -> list[str]:
-    names, order = companions(run.settings), int(run.attributes["order"])
+    names, order = companions(run.settings), float(run.attributes["order"])
     alive = torch.stack([_last(run, f"{name}_distance")[:, 0].isfinite() for name in names]).all(0)
 
     def last(name: str) -> torch.Tensor:
@@ -45,10 +45,11 @@ def describe(run: Run) -> list[str]:
     settings, end = run.settings, run.series(slice(run.frames - 1, run.frames))
     backend = run.attributes["backend"]
     lines = [f"{run.samples} x {run.steps} steps of {settings.scheme} at n = {run.grid.n}, {backend} back end"]
+    lines[0] += f", for {settings.equation}" * ("equation" in settings.model_dump(exclude_defaults=True))
     if run.conserves_mass:
         drift = max(run.series(run.spread_frames(1000)).mass_drift.max(), end.mass_drift[0])
         lines.append(f"relative mass drift: {drift:.2e}")
-    else:
+    elif "mass" in run.equation.drifts:
         change = _last(run, "mass").numpy()[:, 0] - run.read("mass", (slice(None), 0))
         change = change[np.isfinite(change)]
         error = change.std(ddof=1) / len(change) ** 0.5 if len(change) > 1 else np.nan
@@ -56,6 +57,10 @@ def describe(run: Run) -> list[str]:
     if not run.is_noisy:
         lines.append(f"relative energy drift: {end.energy_drift[0]:.2e}")
     lines.append(_against_law(run, "energy", end.mean_energy[0], end.energy_error[0], end.energy_law[0]))
+    for name in run.further_invariants:
+        last = run.course(name, slice(run.frames - 1, run.frames))
+        is_kept = name in run.equation.conserved
+        lines.append(f"{name} drift: {last.change[0]:.2e}" if is_kept else f"mean {name}: {last.mean[0]:.6g}")
     if failed := np.isfinite(run.read("failure_time")).sum():
         lines.append(f"FAILED: {failed} of {run.samples} samples, which are NaN from their failure_time on")
     return lines + (_error_lines(run) if companions(settings) else [])

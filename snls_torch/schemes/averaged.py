@@ -9,6 +9,7 @@ from torch import Tensor
 from ..equations.maps.resonance import ResonanceMaps
 from ..equations.maps.rotation import RotationRate
 from ..equations.maps.spectral import GAUSS_NODES, apply_multiplier, cayley, constant, flow_multiplier, kick
+from ..equations.snls import SNLS
 from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid, wavenumbers
 from .base import ImplicitScheme, Iterate, Terms
@@ -20,6 +21,7 @@ class AveragedMaps(NamedTuple):
     rate: RotationRate
     early: Tensor  # the free flow to the first Gauss node, and from the second to the end of the step
     late: Tensor  # the free flow to the second node
+    equation: SNLS
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class AveragedResonance(ImplicitScheme):
     """
 
     invertible = widens = True
+    needs = "averaged"
 
     @property
     def conserves_mass(self) -> bool:
@@ -40,30 +43,34 @@ class AveragedResonance(ImplicitScheme):
     def moments(self) -> int:
         return 2
 
-    def maps(self, grid: Grid, dt: float, like: Tensor) -> AveragedMaps:
+    def maps(self, grid: Grid, dt: float, like: Tensor, equation: SNLS | None = None) -> AveragedMaps:
         early, late = (constant(flow_multiplier(wavenumbers(grid), node * dt), like) for node in GAUSS_NODES)
-        return AveragedMaps(ResonanceMaps(grid, dt, like), RotationRate(grid, dt, like), early, late)
+        cubic, rate = ResonanceMaps(grid, dt, like), RotationRate(grid, dt, like)
+        return AveragedMaps(cubic, rate, early, late, equation or SNLS(grid))
 
     def step(self, u: Tensor, terms: Terms, maps: AveragedMaps, iterate: Iterate) -> Tensor:
         u = kick(apply_multiplier(maps.early, u), *terms.part(*GAUSS_KICKS[0]))
-        v = _interact(maps.early.conj() * to_modes(u), terms.strength, maps, iterate)
+        v = _interact(maps.early.conj() * to_modes(u), terms, maps, iterate)
         return apply_multiplier(maps.early, kick(to_grid(maps.late * v), *terms.part(*GAUSS_KICKS[1])))
 
     def unstep(self, u: Tensor, terms: Terms, maps: AveragedMaps, iterate: Iterate) -> Tensor:
         terms = terms.negated()
         u = kick(apply_multiplier(maps.early.conj(), u), *terms.part(*GAUSS_KICKS[1]))
-        v = _interact(maps.late.conj() * to_modes(u), terms.strength, maps, iterate)
+        v = _interact(maps.late.conj() * to_modes(u), terms, maps, iterate)
         return apply_multiplier(maps.early.conj(), kick(to_grid(maps.early * v), *terms.part(*GAUSS_KICKS[0])))
 
 
-def _interact(v: Tensor, strength: Tensor, maps: AveragedMaps, iterate: Iterate) -> Tensor:
+def _interact(v: Tensor, terms: Terms, maps: AveragedMaps, iterate: Iterate) -> Tensor:
     """Half a rotation, the implicit midpoint rule on the averaged cubic term, and half a rotation."""
+    strength, pairing = terms.strength, maps.equation.pairing(terms.c)
 
     def half_rotation(v: Tensor) -> Tensor:
-        return v * torch.exp(-0.5j * strength * maps.rate(abs2(v)))
+        return v * torch.exp(-0.5j * strength * pairing.rotation(maps.rate, abs2(v)))
+
+    def update(stage: Tensor) -> Tensor:
+        return v - 0.5j * strength * pairing.restored(maps.rate, stage, maps.cubic.averaged(stage, pairing))
 
     v = half_rotation(v)
     u = to_grid(v)
-    guess = to_modes(cayley(u, strength * abs2(u)))
-    stage = iterate(lambda stage: v - 0.5j * strength * maps.cubic.averaged(stage), guess)
+    stage = iterate(update, to_modes(cayley(u, strength * pairing.felt(abs2(u)))))
     return half_rotation(2 * stage - v)

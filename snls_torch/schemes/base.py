@@ -1,27 +1,44 @@
 """The protocol between a scheme and the solver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..equations.base import Coefficients, Equation, Part
+from ..equations.base import Iterate as Iterate
 from ..model.checks import positive_number, whole_number
 from ..model.grid import Grid
 from ..model.noise import Noise
 
-Iterate = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]  # (update, first guess) -> fixed point
 Outside = Literal["none", "mean", "all"]
 
 
-class Terms(NamedTuple):
-    """All that a step knows of the equation, apart from its linear flow. Batch axes have size 1 or `batch`."""
-
+class _Terms(NamedTuple):
     strength: Tensor  # lam dt: (batch, 1)
     w: Tensor  # the Legendre moments of kappa dW + V dt, less what `Scheme.outside` takes: (batch, moments, n)
     source: Tensor | None  # the same for additive noise
+
+
+class Terms(_Terms):
+    """What drives a step. It unpacks as `strength, w, source`, which is all that the cubic NLS needs.
+
+    Batch axes have size 1 or `batch`. If the states have rows, each tensor has an axis for them before its last.
+    """
+
+    dt: float = 1.0
+    c = Coefficients()
+    k: Any = None
+
+    def of_step(self, dt: float, c: Coefficients, k: Tensor) -> "Terms":
+        self.dt, self.c, self.k = dt, c, k
+        return self
+
+    def over(self, weights: tuple[float, ...], iterate: Iterate) -> Part:
+        """The part with this combination of the moments. The first weight is also its share of the step."""
+        return Part(weights[0] * self.dt, weights[0] * self.strength, *self.part(*weights), self.c, self.k, iterate)
 
     def part(self, *weights: float) -> tuple[Tensor, Tensor | None]:
         """`w` and `source`, each as this combination of its moments."""
@@ -33,20 +50,35 @@ class Terms(NamedTuple):
         return combine(self.w), None if self.source is None else combine(self.source)
 
     def negated(self) -> "Terms":
-        return Terms(-self.strength, -self.w, None if self.source is None else -self.source)
+        source = None if self.source is None else -self.source
+        return Terms(-self.strength, -self.w, source).of_step(-self.dt, self.c, self.k)
 
 
 class Scheme(ABC):
-    """A one-step method on states (batch, n). Every scheme supports every gradient mode."""
+    """A one-step method on states (batch, *shape). Every scheme supports every gradient mode.
+
+    Attributes:
+        needs: what an equation must list in its `offers`. A scheme that needs "cubic" has the cubic NLS written into
+            it. Any other is handed the equation, as a fourth argument of `maps`. None solves every equation.
+    """
 
     invertible: ClassVar[bool] = False  # whether `unstep` exists; if not, the adjoint replays from checkpoints
     widens: ClassVar[bool] = False  # whether a complex64 run may hand `maps` and `step` complex128
+    needs: Any = "cubic"
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """New code may hold float32 weights, so it gets the run's own precision unless it asks for more."""
+        """New code may hold float32 weights or assume one field, so it gets no more unless it asks."""
         super().__init_subclass__(**options)
+        if {"maps", "step", "unstep"} & vars(cls).keys() and "needs" not in vars(cls):
+            cls.needs = "cubic"
         if {"maps", "step"} & vars(cls).keys() and "widens" not in vars(cls):
             cls.widens = False
+
+    def solves(self, equation: Equation) -> bool:
+        return self.needs is None or self.needs in equation.offers
+
+    def maps_for(self, equation: Equation, dt: float, like: Tensor) -> Any:
+        return self.maps(equation.grid, dt, like, *[equation] * (self.needs != "cubic"))
 
     @property
     def outside(self) -> Outside:
@@ -113,11 +145,11 @@ class ImplicitScheme(Scheme):
 
 def iteration_limits(scheme: Scheme, dtype: torch.dtype) -> tuple[float, int]:
     """The tolerance and the largest number of iterations for a run in `dtype`."""
-    default = 1e-13 if dtype == torch.complex128 else 1e-6
-    if not isinstance(scheme, ImplicitScheme):
-        return default, 1
+    default = 1e-13 if (is_double := dtype.to_real() == torch.float64) else 1e-6
+    if not isinstance(scheme, ImplicitScheme):  # the equation's own flow may iterate
+        return default, ImplicitScheme.max_iterations
     if scheme.tol is not None and scheme.tol < (eps := torch.finfo(dtype).eps):
-        remedy = "" if dtype == torch.complex128 else ", or use complex128"
+        remedy = "" if is_double else f", or use {'complex128' if dtype.is_complex else 'float64'}"
         raise ValueError(
             f"tol = {scheme.tol:g} is out of reach in {dtype}, whose precision is {eps:.1e}. "
             f"Leave tol out to get {default:g}{remedy}."

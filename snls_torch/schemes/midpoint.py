@@ -1,12 +1,14 @@
 """The resonance midpoint rule."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, reduce
 
 from torch import Tensor
 
-from ..equations.maps.resonance import ResonanceMaps
-from ..equations.maps.spectral import apply_multiplier, cayley
-from ..model.fourier import abs2, to_grid, to_modes
+from ..equations.base import Equation, Part
+from ..equations.flows import Resonance, half_forced
+from ..equations.snls import SNLS, CubicResonance
 from ..model.grid import Grid
 from .base import ImplicitScheme, Iterate, Outside, Terms
 
@@ -15,16 +17,20 @@ from .base import ImplicitScheme, Iterate, Outside, Terms
 class ResonanceMidpoint(ImplicitScheme):
     """Symplectic, mass-conserving, of order 2 without noise and strong order 1 with it (Armstrong-Goodall and Bruned).
 
-    Solves U = (u + G(U)/2) / (1 + i w/2), then u+ = E (2U - u). The noise is linear, so it needs no iteration.
-    It acts at the start of the step, where a potential would have order 1, so that is split off.
+    Solves U = u + G(U)/2 with the equation's resonance map G, then u+ = E (2U - u). A multiplicative noise is part
+    of G. It acts at the start of the step, where a potential would have order 1, so that is split off.
 
     Args:
         padding: False evaluates the cubic term on the n-point grid, which for even n spoils the conservation of
-            mass (see `maps.resonance.nyquist_defect`). It is there to reproduce the paper.
+            mass (see `maps.resonance.nyquist_defect`). It is there to reproduce the paper, for `SNLS` alone.
     """
 
     padding: bool = True
     invertible = widens = True
+
+    @property
+    def needs(self) -> str:
+        return "midpoint" if self.padding else "cubic"
 
     @property
     def outside(self) -> Outside:
@@ -34,20 +40,19 @@ class ResonanceMidpoint(ImplicitScheme):
     def conserves_mass(self) -> bool:
         return self.padding
 
-    def maps(self, grid: Grid, dt: float, like: Tensor) -> ResonanceMaps:
-        return ResonanceMaps(grid, dt, like, self.padding)
+    def maps(self, grid: Grid, dt: float, like: Tensor, equation: Equation | None = None) -> Resonance:
+        return CubicResonance(SNLS(grid), dt, like, self.padding) if equation is None else equation.resonance(dt, like)
 
-    def step(self, u: Tensor, terms: Terms, maps: ResonanceMaps, iterate: Iterate) -> Tensor:
-        return apply_multiplier(maps.flow, _reflect(u, terms, maps, iterate))
+    def step(self, u: Tensor, terms: Terms, maps: Resonance, iterate: Iterate) -> Tensor:
+        return reduce(lambda u, move: move(u), _moves(maps, terms.over((1.0,), iterate), False), u)
 
-    def unstep(self, u: Tensor, terms: Terms, maps: ResonanceMaps, iterate: Iterate) -> Tensor:
-        return _reflect(apply_multiplier(maps.flow.conj(), u), terms.negated(), maps, iterate)
+    def unstep(self, u: Tensor, terms: Terms, maps: Resonance, iterate: Iterate) -> Tensor:
+        return reduce(lambda u, move: move(u), _moves(maps, terms.negated().over((1.0,), iterate), True)[::-1], u)
 
 
-def _reflect(u: Tensor, terms: Terms, maps: ResonanceMaps, iterate: Iterate) -> Tensor:
-    w, source = terms.part(1.0)
-    start = u if source is None else u - 0.5j * source
-    resolvent, gain = 1 / (1 + 0.5j * w), -0.5j * terms.strength
-    guess = cayley(start, w + terms.strength * abs2(start))  # the cubic term is nearly local
-    stage = iterate(lambda stage: resolvent * (start + gain * to_grid(maps.midpoint(to_modes(stage)))), guess)
-    return 2 * stage - u
+def _moves(maps: Resonance, part: Part, backwards: bool) -> list[Callable[[Tensor], Tensor]]:
+    def reflect(u: Tensor) -> Tensor:
+        return 2 * maps.stage(u, part) - u
+
+    force, flow = partial(half_forced, maps.equation, part=part), partial(maps.free, 0, part=part, backwards=backwards)
+    return [force, reflect, flow, force] if maps.late_source else [force, reflect, force, flow]

@@ -1,4 +1,4 @@
-"""Explicit splitting: exact free flows between exact pointwise kicks. In space it is collocation."""
+"""Splitting: exact linear flows between kicks, which are the equation's local flow and its noise."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -6,48 +6,52 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
-from ..equations.maps.spectral import GAUSS_NODES, apply_multiplier, constant, flow_multiplier, kick
-from ..model.grid import Grid, wavenumbers
+from ..equations.base import Equation
+from ..equations.flows import LinearFlows, kick
+from ..equations.maps.spectral import GAUSS_NODES
+from ..equations.snls import SNLS
+from ..model.grid import Grid
 from .base import Iterate, Scheme, Terms
 
 GAUSS_KICKS = ((0.5, -0.5), (0.5, 0.5))  # w/2 + sqrt(3) h and w/2 - sqrt(3) h, in Legendre moments
 
 
-def flows_between(grid: Grid, dt: float, nodes: tuple[float, ...]) -> np.ndarray:
-    """The free flows from the start of a step to each node in turn, and on to its end."""
-    return flow_multiplier(wavenumbers(grid), dt * np.diff([0, *nodes, 1])[:, None])
-
-
 class Splitting(Scheme):
-    """A kick at each node, of the given combination of moments and the matching share of the cubic term."""
+    """A kick at each node, of the given combination of moments and the matching share of the local terms."""
 
     nodes: ClassVar[tuple[float, ...]]
     kicks: ClassVar[tuple[tuple[float, ...], ...]]
     invertible = widens = True
+    needs = None
 
     @property
     def moments(self) -> int:
         return len(self.nodes)
 
-    def maps(self, grid: Grid, dt: float, like: Tensor) -> Tensor:
-        return constant(flows_between(grid, dt, self.nodes), like)
+    def maps(self, grid: Grid, dt: float, like: Tensor, equation: Equation | None = None) -> LinearFlows:
+        """From the start of a step to each node in turn, and on to its end."""
+        return LinearFlows(equation or SNLS(grid), (dt * np.diff([0, *self.nodes, 1])).tolist(), like)
 
-    def step(self, u: Tensor, terms: Terms, maps: Tensor, iterate: Iterate) -> Tensor:
-        return _alternate(u, terms, maps, self.kicks)
+    def step(self, u: Tensor, terms: Terms, maps: LinearFlows, iterate: Iterate) -> Tensor:
+        parts = [terms.over(weights, iterate) for weights in self.kicks]
+        for index, part in enumerate(parts):
+            u = kick(maps.equation, maps(index, u, part), part)
+        return maps(-1, u, parts[-1])
 
-    def unstep(self, u: Tensor, terms: Terms, maps: Tensor, iterate: Iterate) -> Tensor:
-        return _alternate(u, terms.negated(), maps.conj(), self.kicks[::-1])  # the nodes are symmetric
-
-
-def _alternate(u: Tensor, terms: Terms, flows: Tensor, kicks: tuple[tuple[float, ...], ...]) -> Tensor:
-    for flow, weights in zip(flows, kicks, strict=False):
-        u = kick(apply_multiplier(flow, u), *terms.part(*weights), weights[0] * terms.strength)
-    return apply_multiplier(flows[-1], u)
+    def unstep(self, u: Tensor, terms: Terms, maps: LinearFlows, iterate: Iterate) -> Tensor:
+        parts = [terms.negated().over(weights, iterate) for weights in self.kicks]
+        u = maps(-1, u, parts[-1], backwards=True)
+        for index, part in reversed([*enumerate(parts)]):
+            u = maps(index, kick(maps.equation, u, part), part, backwards=True)
+        return u
 
 
 @dataclass(frozen=True)
 class Strang(Splitting):
-    """Half a free flow, a kick, half a free flow. Order 2 without noise on smooth data, strong order 1 with it."""
+    """Half a linear flow, a kick, half a linear flow. Order 2 without noise on smooth data, strong order 1 with it.
+
+    On `Wave`, this is the trigonometric method.
+    """
 
     nodes = (0.5,)
     kicks = ((1.0,),)

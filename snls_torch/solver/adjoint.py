@@ -32,7 +32,7 @@ def pull_back(
 ) -> Gradients:
     """Reverse the leg. If that fails or strays from a checkpoint, replay it piece by piece with closer ones."""
     problem, every_step = engine.problem, len(leg.marks) == leg.marks[-1] + 1
-    reversible = every_step or problem.scheme.invertible
+    reversible = every_step or problem.step.invertible
     if reversible and (result := engine.retreat(leg, states, cotangents, inputs, wanted)) is not None:
         if every_step:
             raise_on_failure(problem, result.report, leg.start, states[:, 0], backward=True)
@@ -45,7 +45,7 @@ def pull_back(
         begin, end = leg.marks[first], leg.marks[last]
         closer = np.linspace(0, end - begin, min(engine.room, end - begin) + 1).round().astype(int)
         piece, window = Leg(leg.start + begin, tuple(closer.tolist())), inputs.window(begin, end)
-        incoming = g.new_zeros(len(g), len(closer), g.shape[1])
+        incoming = g.new_zeros(len(g), len(closer), *g.shape[1:])
         incoming[:, [mark - begin for mark in leg.marks[first:last]]], incoming[:, -1] = cotangents[:, first:last], g
         replayed = engine.replay(piece, states[:, first], window)
         g, parts, _ = pull_back(engine, piece, replayed, incoming, window, wanted)
@@ -105,13 +105,18 @@ class PullBack(torch.autograd.Function):
     ) -> tuple[Any, ...]:
         # The pass is linear in each sample's cotangent. Scaling that to 1 keeps the residuals from underflowing,
         # and lets an infinite one, from a mixed-precision loss scaler, come out as NaN and not as an error.
-        scale = torch.linalg.vector_norm(torch.view_as_real(cotangents.resolve_conj()), math.inf, dim=(1, 2, 3))
+        parts = torch.view_as_real(cotangents.resolve_conj()) if cotangents.is_complex() else cotangents
+        scale = torch.linalg.vector_norm(parts, math.inf, dim=[*range(1, parts.ndim)])
         scale = torch.where(scale == 0, 1, scale)
-        unit = (cotangents / scale[:, None, None]).masked_fill_(~scale.isfinite()[:, None, None], 0)
+
+        def scale_of(x: Tensor) -> Tensor:
+            return scale[(..., *[None] * (x.ndim - 1))]
+
+        unit = (cotangents / scale_of(cotangents)).masked_fill_(~scale_of(cotangents).isfinite(), 0)
         with own_precision(states.device):
             g, grads, _ = pull_back(call.engine, call.leg, states, unit, Inputs(*inputs), wanted)
         return tuple(
-            None if grad is None else (grad * scale[(..., *[None] * (grad.ndim - 1))]).sum_to_size(tensor.shape)
+            None if grad is None else (grad * scale_of(grad)).sum_to_size(tensor.shape)
             for grad, tensor in zip((g, *grads), (u, *inputs), strict=True)
         )
 

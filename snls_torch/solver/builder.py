@@ -95,23 +95,24 @@ class Builders:
     """Those of a problem. Problems that have the same `setting` share them."""
 
     def __init__(self, problem: Problem, target: Target) -> None:
-        step, (lam, amplitude, potential, _), path = problem.step, problem.steady, problem.path
+        step, path, amplitude = problem.step, problem.path, problem.steady.amplitude
         channels, noise = problem.channels, cast(Any, type(step.noise))
-        if amplitude is not None and (amplitude.dtype != lam.dtype or amplitude.device != problem.device):
+        if amplitude is not None and (amplitude.dtype != problem.dtype.to_real() or amplitude.device != problem.device):
             raise Untraceable(f"a noise whose amplitude is {amplitude.dtype} on {amplitude.device}")
         self.step, self.target = step, target
         self.recipe = Recipe(
             problem.dtype,
             problem.tol,
             problem.limit,
+            tuple(x.shape[1:] for x in problem.steady.coefficients),
             None if amplitude is None else amplitude.shape[1:],
             channels if _ships(noise) else channels._replace(silent=0),
-            potential is not None,
+            problem.steady.potential is not None,
             (problem.ratio, path.bound(step.dt)) if channels and isinstance(path, BrownianPath) else None,
         )
         # Other people's code may read values from anywhere, so it has no setting, and is recorded for each solve.
-        ships = _ships(type(step.scheme), noise, *map(type, step.local))
-        self.setting = (step.scheme, step.grid, step.dt, noise, step.local, self.recipe) if ships else None
+        ships = _ships(type(step.scheme), type(step.equation), noise, *map(type, step.equation.terms))
+        self.setting = (step.scheme, step.equation.structure, step.dt, noise, self.recipe) if ships else None
         self._builders = _shelf(target, self.setting) if ships else {}
 
     def get(self, *variant: Any) -> Builder:

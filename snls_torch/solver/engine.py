@@ -27,7 +27,7 @@ class Engine(ABC):
 
     @abstractmethod
     def advance(self, leg: Leg, u: Tensor, inputs: Inputs) -> tuple[Tensor, np.ndarray]:
-        """The states (batch, marks, n) and the report. States after a failure are undefined."""
+        """The states (batch, marks, *shape) and the report. States after a failure are undefined."""
 
     def replay(self, leg: Leg, u: Tensor, inputs: Inputs) -> Tensor:
         """The states of a leg that has been taken before, and so needs no report."""
@@ -49,6 +49,6 @@ def zero_gradients(inputs: Inputs, wanted: tuple[bool, ...], batch: int) -> list
 
 def add_gradients(totals: list[Tensor | None], parts: list[Tensor | None], begin: int, end: int) -> None:
     """Add the gradients of the steps from `begin` to `end` to those of their leg."""
-    for total, part in zip(Inputs(*totals).window(begin, end), parts, strict=True):  # type: ignore[arg-type]
+    for total, part in zip(Inputs(*totals).window(begin, end), parts, strict=True):
         if total is not None and part is not None:
             total += part

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..equations.snls import SNLS
+from ..equations.base import Equation
 from ..model.fourier import interpolated, pad
 from ..model.paths import BrownianPath, RecordedPath
 from ..model.times import whole_steps
@@ -30,14 +30,19 @@ class SpaceError(NamedTuple):
 
 
 def doubled(
-    equation: SNLS, u: Tensor, path: BrownianPath | RecordedPath
-) -> tuple[SNLS, Tensor, BrownianPath | RecordedPath]:
+    equation: Equation, u: Tensor, path: BrownianPath | RecordedPath
+) -> tuple[Equation, Tensor, BrownianPath | RecordedPath]:
     """The problem on twice the points. The new modes start at zero, and get no noise from a record that lacks them."""
     fine = equation.refined(size := 2 * equation.grid.n)
     if isinstance(path, RecordedPath) and fine.noise is not None:
-        count, two_sided, _ = fine.noise.channels(fine.grid)
-        extra = max(0, count - path.increments.shape[-1])
-        path = path.mapped(lambda z: pad(z, count) if two_sided else torch.nn.functional.pad(z, (0, extra)))
+        count, two_sided, _, copies = fine.noise.for_fields(fine.noise.channels(fine.grid), fine.fields)
+
+        def widen(z: Tensor) -> Tensor:
+            z = z.unflatten(-1, (copies, -1))
+            z = pad(z, count) if two_sided else torch.nn.functional.pad(z, (0, max(0, count - z.shape[-1])))
+            return z.flatten(-2)
+
+        path = path.mapped(widen)
     return fine, interpolated(u, size), path
 
 
@@ -54,7 +59,7 @@ def halvable(path: BrownianPath | RecordedPath, dt: float) -> BrownianPath | Rec
     return path
 
 
-def richardson(coarse: Tensor, fine: Tensor, order: int) -> ErrorEstimate:
+def richardson(coarse: Tensor, fine: Tensor, order: float) -> ErrorEstimate:
     """From an observable (samples, times, ...) of a run, and of the same run at half the step."""
     error, count = (coarse - fine) / (1 - 2.0**-order), len(coarse)
     spread = coarse.std(0) if count > 1 else torch.full_like(coarse[0].abs(), math.nan)

@@ -36,13 +36,13 @@ def _dense(tensor: Any) -> Any:
 
 
 def _beginning_with(u: Tensor, count: int) -> Tensor:
-    """Room for states (batch, count, n), of which the first are `u`."""
+    """Room for states (batch, count, *shape), of which the first are `u`."""
     if u.is_cpu:  # NumPy dispatches faster
         first = to_numpy(u)
-        array = np.empty((len(first), count, first.shape[1]), first.dtype)
+        array = np.empty((len(first), count, *first.shape[1:]), first.dtype)
         array[:, 0] = first
         return torch.from_numpy(array)
-    states = u.new_empty(len(u), count, u.shape[1])
+    states = u.new_empty(len(u), count, *u.shape[1:])
     states[:, 0] = u.detach()
     return states
 
@@ -54,8 +54,8 @@ def _place(tensor: Tensor, axis: str = "") -> tuple[int, ...]:
     return tensor.data_ptr(), size // shape[0] * (shape[0] > 1), second * (axis == "step"), second * (axis == "mark"), 0
 
 
-def _places(inputs: Any, prefix: str = "") -> Places:
-    named = zip(Inputs._fields, inputs, ("", "", "step", "step"), strict=True)
+def _places(names: tuple[str, ...], inputs: Any, prefix: str = "") -> Places:
+    named = zip(names, inputs, [""] * (len(names) - 2) + ["step"] * 2, strict=True)
     return {prefix + name: _place(tensor, axis) for name, tensor, axis in named if tensor is not None}
 
 
@@ -69,7 +69,7 @@ class FusedEngine(Engine):
 
     def __init__(self, problem: Problem, stop_on_failure: bool = True, target: Target | None = None) -> None:
         super().__init__(problem, stop_on_failure)
-        self.builders = Builders(problem, target or _this_cpu())
+        self.builders, self.names = Builders(problem, target or _this_cpu()), problem.step.names
         self.builders.get("forward")
 
     def kernel(self, *variant: Any) -> Any:
@@ -89,10 +89,10 @@ class FusedEngine(Engine):
         return self._forward(self.kernel("forward"), leg, u, inputs)
 
     def _forward(self, kernel: Any, leg: Leg, u: Tensor, inputs: Inputs) -> tuple[Tensor, np.ndarray]:
-        states, mark = _beginning_with(u, len(leg.marks)), u.shape[1] * u.itemsize
+        states, mark = _beginning_with(u, len(leg.marks)), u.nbytes // len(u)
         sample = mark * len(leg.marks)
         dense = [_dense(tensor) for tensor in inputs]
-        places = _places(dense)
+        places = _places(self.names, dense)
         # Between two marks, the state lives in the place of the later one.
         places["before"] = states.data_ptr(), sample, 0, mark, mark
         places["after"] = states.data_ptr() + mark, sample, 0, mark, 0
@@ -102,7 +102,7 @@ class FusedEngine(Engine):
         self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
     ) -> Gradients | None:
         grads = zero_gradients(inputs, wanted, self.problem.batch)
-        names = tuple(name for name, grad in zip(Inputs._fields, grads, strict=True) if grad is not None)
+        names = tuple(name for name, grad in zip(self.names, grads, strict=True) if grad is not None)
         reverse = len(leg.marks) <= leg.marks[-1]
         try:
             kernel = self.kernel("backward", names, reverse)
@@ -112,5 +112,5 @@ class FusedEngine(Engine):
         u, g = states[:, -1].clone(), cotangents[:, -1].clone()
         places = {"state": _place(u), "adjoint": _place(g)}
         places |= {"kept": _place(states, "mark"), "cotangents": _place(cotangents, "mark")}
-        places |= _places(dense) | _places(grads, "gradient of ")
+        places |= _places(self.names, dense) | _places(self.names, grads, "gradient of ")
         return Gradients(g, grads, self._launch(kernel, leg, places, backward=True))

@@ -26,7 +26,7 @@ class Options(NamedTuple):
 
 
 def integrate(problem: Problem, schedule: Schedule, options: Options, watch: Watch | None = None) -> Solution:
-    u, shape = problem.u0, (*problem.batch_shape, problem.grid.n)
+    u, shape = problem.u0, (*problem.batch_shape, *problem.shape)
     saved, report, mode, engine, step = _Saved(schedule), None, None, None, 0
     looks, stopped = _Looks(problem, schedule, watch), schedule.observe(0, u, shape)
     for leg in [Leg(0, (0,))] if stopped or not schedule.steps else schedule.legs(problem.longest_leg):
@@ -54,15 +54,15 @@ def integrate(problem: Problem, schedule: Schedule, options: Options, watch: Wat
     report = report.reshape(*problem.batch_shape, reports.COLUMNS)
     stats = Stats(engine.name, mode, step, step < schedule.steps, schedule.t_start, schedule.dt, report)
     if len(problem.batch_shape) != 1:
-        states, u = states.view(*problem.batch_shape, len(times), shape[-1]), u.view(*shape)
+        states, u = states.view(*problem.batch_shape, len(times), *problem.shape), u.view(*shape)
     t, onward = torch.from_numpy(np.array(times, dtype=float)), problem.path_after(step, schedule.time(step))
     return Solution(t, states, u.clone(), schedule.time(step), stats, scheme=problem.scheme, path=onward, _watch=watch)
 
 
 def _advance(engine: Engine, leg: Leg, u: Tensor, inputs: Inputs, gradient: str | None) -> tuple[Tensor, np.ndarray]:
-    """The states (batch, marks, n) of a leg, and its report."""
+    """The states (batch, marks, *shape) of a leg, and its report."""
     if leg.marks[-1] == 0 or engine.problem.batch == 0:
-        return u.unsqueeze(1).repeat(1, len(leg.marks), 1), reports.blank(engine.problem.batch)
+        return u.unsqueeze(1).repeat(1, len(leg.marks), *[1] * (u.ndim - 1)), reports.blank(engine.problem.batch)
     if gradient is None or gradient == "unrolled":
         return engine.advance(leg, u, inputs)
     call = LegCall(engine, leg)
@@ -88,7 +88,7 @@ def _gradient_mode(u: Tensor, inputs: Inputs, options: Options) -> str | None:
 def _flag(states: Tensor, report: np.ndarray, leg: Leg) -> None:
     """Turn the states after each failure to NaN, and count its step from the start of the run."""
     lost = torch.from_numpy(report[:, reports.FAILED_STEP, None] < np.array(leg.marks))
-    states[lost.to(states.device)] = states.new_tensor(complex(math.nan, math.nan))
+    states[lost.to(states.device)] = states.new_tensor(complex(math.nan, math.nan) if states.is_complex() else math.nan)
     report[:, reports.FAILED_STEP] += leg.start
 
 
@@ -97,7 +97,7 @@ class _Looks:
 
     def __init__(self, problem: Problem, schedule: Schedule, watch: Watch | None) -> None:
         self.equation, self.schedule, self.watch, self.latest = problem.equation, schedule, watch, 0
-        self.interval = interval(problem.scheme, schedule.steps, problem.batch * problem.grid.n)
+        self.interval = interval(problem.scheme, schedule.steps, problem.u0.numel())
 
     def marked(self, leg: Leg) -> Leg:
         if self.watch is None or self.watch.warned:
@@ -139,5 +139,5 @@ class _Saved:
 
 
 def _columns(states: Tensor, steps: list[int], wanted: list[int]) -> Tensor:
-    """The states (batch, times, n) at the wanted steps, from those at the sorted `steps`."""
+    """The states (batch, times, *shape) at the wanted steps, from those at the sorted `steps`."""
     return states if wanted == steps else states[:, np.searchsorted(steps, wanted).tolist()]

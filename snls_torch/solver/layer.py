@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, distributed, nn
 
-from ..equations.snls import SNLS
-from ..model.checks import as_state, finite_number, positive_number
+from ..equations.base import Equation
+from ..model.checks import finite_number, positive_number
 from ..model.paths import BrownianPath, RecordedPath
 from ..model.times import count_steps
 from ..schemes.base import Scheme
-from .solve import check_options, solve
+from ..schemes.choice import scheme_for
+from .solve import check_equation, check_options, solve
 
 REMEMBERED_CALLS = 2**14
 FORMAT_VERSION = 1
@@ -30,7 +31,7 @@ class SNLSLayer(nn.Module):
 
     def __init__(
         self,
-        equation: SNLS,
+        equation: Equation,
         t_end: float,
         dt: float,
         scheme: Scheme | None = None,
@@ -41,6 +42,8 @@ class SNLSLayer(nn.Module):
     ) -> None:
         super().__init__()
         check_options(scheme, None, {"backend": backend, "gradient": gradient})
+        check_equation(equation)
+        scheme_for(equation, scheme)
         count_steps(0.0, finite_number(t_end, "t_end"), positive_number(dt, "dt"))
         self.equation, self.t_end, self.dt, self.scheme = equation, t_end, dt, scheme
         self.seed, self.position, self.backend, self.gradient = BrownianPath(seed).seed, 0, backend, gradient
@@ -57,7 +60,7 @@ class SNLSLayer(nn.Module):
                 "Use DistributedDataParallel, which gives each rank its own."
             )
         if path is None and self.equation.noise is not None:
-            path = self._next_path(as_state(u0, self.equation.grid.n, "u0"))
+            path = self._next_path(self.equation.as_state(u0, "u0"))
         options: dict[str, Any] = {"backend": self.backend, "gradient": self.gradient, "watch": self.watch}
         solution = solve(self.equation, u0, self.t_end, self.dt, self.scheme, path, **options)
         if solution._watch is not None and solution._watch.warned:
@@ -72,7 +75,7 @@ class SNLSLayer(nn.Module):
         if torch._C._current_graph_task_id() != -1:
             return self._replay(token)
         with torch.no_grad():
-            count = solve(self.equation, u0, 0.0, self.dt, backend="torch").final.shape[:-1].numel()
+            count = solve(self.equation, u0, 0.0, self.dt, backend="torch").stats.iterations.numel()
         ranks, rank = (distributed.get_world_size(), distributed.get_rank()) if _distributed() else (1, 0)
         path = BrownianPath(self.seed, first_sample=self.position + rank * count)
         self.position += ranks * count

@@ -55,7 +55,7 @@ class History(NamedTuple):
 
 
 def sketch(u: Tensor) -> np.ndarray:
-    """Some points of the first few states (..., n), each as a real unit vector, or as zero if it is zero or NaN."""
+    """Some points of the first few rows (..., n), each as a real unit vector, or as zero if it is zero or NaN."""
     states: Any = (to_numpy(u) if u.is_cpu else u).reshape(-1, u.shape[-1])[:SAMPLES, :: -(-u.shape[-1] // POINTS)]
     out = np.zeros((len(states), POINTS), complex)
     out[:, : states.shape[1]] = states if u.is_cpu else states.numpy(force=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..equations.snls import SNLS
+from ..equations.snls import SNLS, require_cubic
 from ..equations.terms import local_flow
 from .solution import Solution
 from .solve import solve
@@ -20,5 +20,6 @@ def step_with_local_term(
     The term acts as an exact half kick on either side of the step. A kick keeps |u|, so whatever f is, the step
     keeps the mass and stays symplectic.
     """
+    require_cubic(equation, "step_with_local_term")
     solution = solve(equation, local_flow(u, term, dt, 0.5), t + dt, dt, t_start=t, **options)
     return dataclasses.replace(solution, final=local_flow(solution.final, term, dt, 0.5))

@@ -23,6 +23,7 @@ from . import report as reports
 from .step import Inputs, Step
 
 Roots = Callable[[], Sequence[Node]]  # finishes a graph. The last root says whether the step has failed.
+State = list[Value]  # each row's real part, and then its imaginary part if it has one
 REPORT = Array("report", 1, 1, 64)
 
 
@@ -32,79 +33,90 @@ class Recipe(NamedTuple):
     dtype: torch.dtype
     tol: float
     limit: int
-    amplitude: tuple[int, ...] | None  # the shape of one sample's
+    coefficients: tuple[tuple[int, ...], ...]  # the shapes of one sample's
+    amplitude: tuple[int, ...] | None
     channels: Channels | None
     has_potential: bool
     drawn: tuple[int, float] | None  # for a `BrownianPath`: the fine steps in a step, and the bound on its normals
 
 
 class StepRecorder(Recorder):
-    """Arrays are named after the fields of `Inputs`, or as `FusedEngine` names them."""
+    """Arrays are named by `Step.names`, or as `FusedEngine` names them."""
 
     def __init__(self, step: Step, recipe: Recipe, shape: Geometry, batch: int, maps: Any = None) -> None:
         self.stored_bits = recipe.dtype.itemsize * 4
         super().__init__(64 if step.wide else self.stored_bits, shape, batch, recipe.tol, recipe.limit)
         self.step, self.recipe, self.arrays = step, recipe, dict[str, Array]()
+        self.parts = 1 + step.equation.is_complex
         with self, powers_of_two():
             number(step.dt, literals=[0])  # whatever its value, it is an argument
             self.maps = step.maps(torch.empty(0, dtype=recipe.dtype)) if maps is None else maps
-            self.forcing = step.forcing(self._inputs(), self._drawn() if recipe.drawn else None)
+            self.forcing = step.forcing(self._inputs(), self._drawn() if recipe.drawn else None, self.maps)
             self.where = natural(step.grid.n)
 
     def _array(self, name: str, pitch: int, parts: int = 1) -> Array:
         return self.arrays.setdefault(name, Array(name, pitch, parts, self.stored_bits))
 
     def _inputs(self) -> Inputs:
-        n, moments, shape, channels = (
-            self.step.grid.n,
-            self.step.scheme.moments,
-            self.recipe.amplitude,
-            self.recipe.channels,
-        )
-        found: dict[str, Any] = {"lam": self.read(self._array("lam", 1), ())}
+        n, moments, recipe = self.step.grid.n, self.step.scheme.moments, self.recipe
+        shape, channels, found = recipe.amplitude, recipe.channels, dict[str, Any]()
+        for name, own in zip(self.step.names, recipe.coefficients, strict=False):
+            found[name] = self.read(self._array(name, own[-1] if own else 1), own)
         if self.recipe.has_potential:
             found["potential"] = self.read(self._array("potential", n), (1, moments, n))
         if shape is not None and channels is not None:
             array, used = self._array("amplitude", shape[-1]), (*shape[:-1], shape[-1] - channels.silent)
             found["amplitude"] = Matrix(self, array, shape[0]) if len(shape) == 2 else self.read(array, used)
             if not self.recipe.drawn:
-                used = 1, moments, channels.size - channels.silent
+                used = 1, moments * channels.copies, channels.size - channels.silent
                 found["recorded"] = self.read(self._array("recorded", channels.size, 2), used)
-        return Inputs(*map(found.get, Inputs._fields))  # type: ignore[arg-type]
+        return Inputs(*map(found.get, self.step.names))
 
     def _drawn(self) -> Any:
         """`BrownianPath.draw`, for this sample and step."""
         assert self.recipe.drawn is not None
         assert self.recipe.channels is not None
-        (ratio, bound), (count, two_sided, silent) = self.recipe.drawn, self.recipe.channels
+        (ratio, bound), (count, two_sided, silent, copies) = self.recipe.drawn, self.recipe.channels
         moments, count = self.step.scheme.moments, count - silent
 
         def merged(weights: Any, first: Any, second: Any) -> Any:
             return (weights * torch.complex(*philox.box_muller(first, second)).unsqueeze(-3)).sum(-2)
 
         weights = merge_weights(moments, ratio, range(ratio))[..., None]
-        total = self.uniforms(merged, weights, moments, count, (count + 1) // 2 if two_sided else count)
+        streams = [range(copy * philox.STREAMS, copy * philox.STREAMS + moments) for copy in range(copies)]
+        sums = [self.uniforms(merged, weights, own, count, (count + 1) // 2 if two_sided else count) for own in streams]
+        total = torch.stack(sums, 2).flatten(1, 2)
         numbers = [torch.tensor(x, dtype=torch.float64) for x in (ratio**0.5, bound, (self.step.dt / 2) ** 0.5)]
         is_real = None if two_sided else torch.arange(count) == 0
         return scaled_moments(total.real, total.imag, is_real, *numbers).to(total.dtype).unsqueeze(1)
 
-    def _load(self, name: str) -> Complex:
-        z = read(self._array(name, self.step.grid.n, 2), 0, self.step.grid.n, self.where.size)
-        return z.map(lambda x: x.to(self.bits))
+    def _load(self, name: str) -> State:
+        (*rows, n), array = self.step.equation.shape, self._state_array(name)
+        loaded = [read(array, row, n, self.where.size) for row in range(math.prod(rows))]
+        return [x.to(self.bits) for z in loaded for x in [*z][: array.parts]]
 
-    def _save(self, name: str, z: Complex) -> Value:
-        return write(z, self._array(name, self.step.grid.n, 2), 0, self.step.grid.n, self.where.size)
+    def _save(self, name: str, u: State) -> list[Node]:
+        array = self._state_array(name)
+        return [write(z, array, row, array.pitch, self.where.size).whole() for row, z in enumerate(self._rows(u))]
 
-    def _apply(self, method: Callable[..., Any], z: Complex, iterate: Callable[..., Any]) -> Complex:
-        u = self.batched([self.row(z, self.step.grid.n)], True)
+    def _state_array(self, name: str) -> Array:
+        return self._array(name, self.step.grid.n, self.parts)
+
+    def _rows(self, u: State) -> list[Complex]:
+        return [Complex(*u[first : first + self.parts]) for first in range(0, len(u), self.parts)]
+
+    def _apply(self, method: Callable[..., Any], state: State, iterate: Callable[..., Any]) -> State:
+        rows = [self.row(z, self.step.grid.n) for z in self._rows(state)]
+        u = self.batched([[row] for row in rows] if self.step.equation.components else rows, self.parts == 2)
         with powers_of_two():
-            return self.one_sample(method(u, self.forcing, self.maps, iterate), u)[0]
+            after = self.one_sample(method(u, self.forcing, self.maps, iterate), u)
+        return [x for z in after for x in [*z][: self.parts]]
 
-    def _report(self, u: Complex, gaps: Sequence[Value] = ()) -> list[Node]:
+    def _report(self, u: State, gaps: Sequence[Value] = ()) -> list[Node]:
         """Enter the step in the sample's report, and say whether it has failed."""
         columns = [read(REPORT, column, 1, 0).real for column in range(reports.COLUMNS)]
         iterations = functools.reduce(maximum, [Value(count) for count, _ in self.outcomes], ZERO)
-        residual = select(squares([*u], [self.where.mask] * 2) < math.inf, 0, math.nan)
+        residual = select(squares(u, [self.where.mask] * len(u)) < math.inf, 0, math.nan)
         residual = functools.reduce(_worse, [Value(x) for _, x in self.outcomes], residual)
         failed = select(residual < math.inf, residual > Value(self.limits[0]), 1)
         new = {
@@ -120,7 +132,7 @@ class StepRecorder(Recorder):
     def forward(self) -> Roots:
         with self:
             u = self._apply(self.step.take, self._load("before"), self.iterate)
-            roots = [self._save("after", u).whole(), *self._report(u)]
+            roots = [*self._save("after", u), *self._report(u)]
         return lambda: roots
 
     def backward(self, wanted: Sequence[str], reverse: bool) -> Roots:
@@ -128,20 +140,21 @@ class StepRecorder(Recorder):
         gaps: list[Value] = []
         with self:
             iterate, kept = functools.partial(self.iterate, linearised=True), self._load("kept")
-            u = self._apply(self.step.undo, self._load("state"), iterate).map(Value.detach) if reverse else kept
+            u = [x.detach() for x in self._apply(self.step.undo, self._load("state"), iterate)] if reverse else kept
             after = self._apply(self.step.take, u, functools.partial(self.iterate_again, gaps) if reverse else iterate)
-            outputs = stored([*after], self.where.size)
+            outputs = stored(after, self.where.size)
 
         def roots() -> list[Node]:
             tokens = [self.arrays[name].token for name in wanted]
-            found = pull_back(outputs, [*self._load("adjoint")], [*[x.whole() for x in u], *tokens])
+            found = pull_back(outputs, self._load("adjoint"), [*[x.whole() for x in u], *tokens])
             between = counter("between") if reverse else ZERO
-            g = Complex(*found[:2]) + self._load("cotangents").map(lambda x: select(between, 0, x))
-            writes = [*found[2:], self._save("adjoint", g)]
+            g = [x + select(between, 0, y) for x, y in zip(found, self._load("cotangents"), strict=False)]
+            writes = [*[x.whole() for x in found[len(u) :]], *self._save("adjoint", g)]
             if reverse:  # go on from a kept state, and note how far the rebuilt one had drifted from it
-                gaps.append(select(between, 0, distance([*(u - kept)], [*kept], [self.where.mask] * 2)))
-                writes.append(self._save("state", Complex(*map(select, [between] * 2, u, kept))))
-            return [*[x.whole() for x in writes], *self._report(u, gaps)]
+                errors = [x - y for x, y in zip(u, kept, strict=True)]
+                gaps.append(select(between, 0, distance(errors, kept, [self.where.mask] * len(u))))
+                writes += self._save("state", [select(between, x, y) for x, y in zip(u, kept, strict=True)])
+            return [*writes, *self._report(u, gaps)]
 
         return roots
 

@@ -7,11 +7,9 @@ from torch import Tensor
 
 from ..equations.maps.resonance import ResonanceMaps
 from ..equations.maps.spectral import apply_multiplier
-from ..equations.snls import SNLS
+from ..equations.snls import SNLS, require_cubic
 from ..model.checks import as_state, batch_shape, coefficient, host_any, positive_number, require_finite
 from ..model.fourier import abs2, to_grid, to_modes
-from ..schemes.midpoint import ResonanceMidpoint
-from .step import Step
 
 
 def recover_noise(u: Any, u_next: Any, equation: SNLS, dt: float, t: float = 0.0) -> Tensor:
@@ -23,16 +21,17 @@ def recover_noise(u: Any, u_next: Any, equation: SNLS, dt: float, t: float = 0.0
     Raises:
         ValueError: where U vanishes, because multiplicative noise leaves no trace there.
     """
+    require_cubic(equation, "recover_noise")
     grid, noise, dt = equation.grid, equation.noise, positive_number(dt, "dt")
     u, u_next = as_state(u, grid.n), as_state(u_next, grid.n, "u_next")
     require_finite(u, "u")
     require_finite(u_next, "u_next")
     lam = coefficient(equation.lam, "lam", u)
     batch_shape({"u": u.shape[:-1], "u_next": u_next.shape[:-1], "lam": lam.shape})
-    step, outside = Step(ResonanceMidpoint(), grid, dt, noise, equation.terms, wide=False), None
+    outside = None
     if equation.potential is not None:
         outside = dt * equation.potential_values(u, t + dt / 2 if equation.time_dependent else None)
-    u, u_next = step.half(u, outside, 0.5), step.half(u_next, outside, -0.5)
+    u, u_next = equation.split_off(u, outside, dt, 0.5), equation.split_off(u_next, outside, dt, -0.5)
     maps = ResonanceMaps(grid, dt, u)
     stage = (u + apply_multiplier(maps.flow.conj(), u_next)) / 2
     forcing = -2j * (u - stage) - dt * lam[..., None] * to_grid(maps.midpoint(to_modes(stage)))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..model.checks import plain
 from ..model.paths import BrownianPath, RecordedPath
-from ..schemes.base import Scheme
+from ..schemes.base import ImplicitScheme, Scheme
 from . import report as reports
 from .estimates import ErrorEstimate, SpaceError, richardson, space_error
 from .problem import Problem
@@ -37,8 +37,10 @@ def raise_on_failure(problem: Problem, report: np.ndarray, start: int, u: Tensor
     if step == math.inf:
         return
     t, dt = problem.t_start + (start + step) * problem.dt, problem.dt
-    lam = problem.steady.lam.detach().expand(problem.batch)[sample]
-    strength = float(plain(lam.abs() * u.detach()[sample].abs().max() ** 2).max()) * dt
+    lam = dict(zip(problem.equation.coefficient_names, problem.steady, strict=False)).get("lam", torch.ones(1))
+    size = float(plain(problem.equation.amplitudes(u.detach()[sample]).abs().max()).max())
+    rate, formula = problem.equation.stiffness(size) or (0.0, "")
+    strength = float(plain(lam.detach().expand(problem.batch)[sample].abs()).max()) * rate * dt
     first = getattr(problem.path, "first_sample", 0)
     who = f"sample {sample}" + (f" ({first + sample} of the path)" if first else "")
     if math.isfinite(residual):
@@ -46,10 +48,11 @@ def raise_on_failure(problem: Problem, report: np.ndarray, start: int, u: Tensor
     else:
         what = "it blew up to infinity or NaN"
     if strength > 0.3:
-        advice = f"The cubic term is too strong for dt = {dt:g}: |lam| max|u|^2 dt = {strength:.3g}. "
+        advice = f"The nonlinear term is too strong for dt = {dt:g}: |lam| {formula} dt = {strength:.3g}. "
         advice += f"Try dt <= {0.2 * dt / strength:.1g}."
     else:
-        advice = f"Try a step below dt = {dt:g}" + (", more iterations or a larger tol." if residual < 1 else ".")
+        has_limits = residual < 1 and isinstance(problem.scheme, ImplicitScheme)
+        advice = f"Try a step below dt = {dt:g}" + (", more iterations or a larger tol." if has_limits else ".")
     where = " in the backward pass" if backward else ""
     raise ConvergenceError(f"{who} did not converge{where} at t = {t:.10g} ({what}).\n{advice}", sample, float(t))
 
@@ -100,12 +103,12 @@ class Solution:
     """The result of `solve`. To go on from it, pass it to `solve` as `u0`."""
 
     t: Tensor  # (times,), float64, on the CPU
-    u: Tensor  # (*batch, times, n)
-    final: Tensor  # (*batch, n): the state at `t_final`, saved or not
+    u: Tensor  # (*batch, times, *shape), for the equation's shape of a state
+    final: Tensor  # (*batch, *shape): the state at `t_final`, saved or not
     t_final: float  # `t_end`, unless an observer stopped the run
     stats: Stats
     half_step: "Solution | None" = None  # with `estimate_error=True`, the same run at half the step
-    order: int = 1  # the order that the error estimates assume
+    order: float = 1  # the order that the error estimates assume
     double_grid: "Solution | None" = None  # with `estimate_error="space"`, the same run on twice the points
     scheme: Scheme | None = None
     path: BrownianPath | RecordedPath | None = None  # to go on with: from `t_final`, its noise is new at any step
@@ -114,7 +117,7 @@ class Solution:
     def error(self, observable: Any = None) -> ErrorEstimate:
         """The ensemble mean of `observable(u)` at the saved times, with its step error and its sampling error.
 
-        `observable` maps states (*batch, times, n) to (*batch, times, ...). The default is the state itself.
+        `observable` maps states (*batch, times, *shape) to (*batch, times, ...). The default is the state itself.
         """
         if self.half_step is None:
             raise ValueError("This solution has no run at half the step: call solve with estimate_error=True.")
@@ -128,10 +131,8 @@ class Solution:
 
     def _observed(self, observable: Any, other: Tensor) -> tuple[Tensor, Tensor]:
         """Of this run and of the other, (samples, times, ...)."""
-        batch = self.u.shape[:-2]
+        batch = self.stats.iterations.shape
         coarse, fine = (u if observable is None else observable(u) for u in (self.u, other))
-        if coarse.shape[: len(batch) + 1] != self.u.shape[:-1]:
-            raise ValueError(
-                f"The observable must keep the axes {tuple(self.u.shape[:-1])}, not {tuple(coarse.shape)}."
-            )
+        if coarse.shape[: len(batch) + 1] != (axes := (*batch, len(self.t))):
+            raise ValueError(f"The observable must keep the axes {axes}, not {tuple(coarse.shape)}.")
         return coarse.reshape(-1, *coarse.shape[len(batch) :]), fine.reshape(-1, *fine.shape[len(batch) :])

@@ -7,12 +7,11 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from ..equations.snls import SNLS
-from ..model.checks import as_state, own_precision, require_finite, to_numpy
+from ..equations.base import Equation
+from ..model.checks import own_precision, require_finite, to_numpy
 from ..model.messages import NoiseReuseWarning, warn
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import Scheme
-from ..schemes.midpoint import ResonanceMidpoint
 from .estimates import doubled, halvable
 from .integration import Options, integrate
 from .lineage import Draws, History, recent, sketch
@@ -26,11 +25,11 @@ CHOICES = {
     "gradient": ("reversible", "stored", "unrolled"),
     "on_failure": ("raise", "flag"),
 }
-_MIDPOINT, _SEED_ZERO = ResonanceMidpoint(), BrownianPath()
+_SEED_ZERO = BrownianPath()
 
 
 def solve(
-    equation: SNLS,
+    equation: Equation,
     u0: Any,
     t_end: float,
     dt: float,
@@ -49,10 +48,10 @@ def solve(
     """Advance `u0` from `t_start` to `t_end`, which must be a whole number of steps `dt` apart.
 
     Args:
-        u0: values on the grid, (*batch, n). Its precision and device are those of the run. Its batch axes
+        u0: values on the grid, (*batch, *equation.shape). Its precision and device are the run's. Its batch axes
             broadcast with those of the equation's coefficients and of a recorded path. Or a `Solution` to go on
             from, with new noise: its `t_final`, `scheme` and `path` are then the defaults.
-        scheme: default `ResonanceMidpoint()`.
+        scheme: default `ResonanceMidpoint()`, or `GaussSplitting()` for an equation with no resonance map.
         path: default `BrownianPath(seed=0)`.
         t_start: default 0.
         save_at: times on steps, in any order. Default: the start and the end.
@@ -84,8 +83,8 @@ def solve(
 
 
 def check_equation(equation: Any) -> None:
-    if not isinstance(equation, SNLS):
-        raise TypeError(f"equation must be an SNLS, not {type(equation).__name__}.")
+    if not isinstance(equation, Equation):
+        raise TypeError(f"equation must be an Equation, such as SNLS(grid), not {type(equation).__name__}.")
 
 
 def check_options(scheme: Any, path: Any, options: dict[str, str]) -> None:
@@ -99,7 +98,7 @@ def check_options(scheme: Any, path: Any, options: dict[str, str]) -> None:
 
 
 def _solve(
-    equation: SNLS,
+    equation: Equation,
     u0: Any,
     timing: tuple[Any, ...],
     scheme: Any,
@@ -113,8 +112,8 @@ def _solve(
     if isinstance(estimate, str) and estimate != "space":
         raise ValueError(f'estimate_error must be False, True or "space", not {estimate!r}.')
     check_options(scheme, path, options._asdict())
-    scheme, given, schedule = scheme or _MIDPOINT, path or _SEED_ZERO, Schedule(*timing)
-    u0 = as_state(u0, equation.grid.n, "u0")
+    given, schedule = path or _SEED_ZERO, Schedule(*timing)
+    u0 = equation.as_state(u0, "u0")
     require_finite(u0, "u0")
     if watching and getattr(equation, "_is_replica", False) and equation.noise and isinstance(given, BrownianPath):
         warn(
@@ -134,7 +133,7 @@ def _solve(
     if not estimate:
         return solution
     times = schedule.t_start, solution.t_final
-    more: dict[str, Any] = {"order": problem.step.order(equation.potential is not None)}
+    more: dict[str, Any] = {"order": problem.step.order}
     more["half_step"] = _solve(equation, u0, (*times, schedule.dt / 2, solution.t, ()), scheme, path, options)
     if isinstance(given, BrownianPath) and isinstance(solution.path, BrownianPath):  # it may go on at any step
         more["path"] = dataclasses.replace(solution.path, resolution=given.resolution)
@@ -146,7 +145,7 @@ def _solve(
 
 def _watch(problem: Problem, earlier: Solution | None) -> Watch:
     """A run that goes on is compared with the start of its first leg."""
-    if earlier and earlier._watch and earlier.final.shape == (*problem.batch_shape, problem.grid.n):
+    if earlier and earlier._watch and earlier.final.shape == (*problem.batch_shape, *problem.shape):
         return earlier._watch
     return Watch(problem.u0.detach().clone(), problem.t_start)
 

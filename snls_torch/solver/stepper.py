@@ -1,30 +1,30 @@
 """Single steps as pure tensor functions."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..equations.snls import SNLS
-from ..model.checks import as_state, own_precision, positive_number, whole_number
+from ..equations.base import Equation
+from ..model.checks import own_precision, positive_number, whole_number
 from ..model.fourier import abs2
 from ..model.paths import BrownianPath
 from ..schemes.base import Scheme
 from ..schemes.iteration import FixedPoint
-from ..schemes.midpoint import ResonanceMidpoint
 from .problem import Problem
-from .step import Inputs
+from .step import Forcing, Inputs
 
 
 def draw(problem: Problem, steps: Tensor) -> Tensor | None:
-    """The moments (batch, steps, moments, channels) of a drawn path, for step numbers on the run's device."""
+    """The moments of a drawn path, shaped as `Inputs.recorded`, for step numbers on the run's device."""
     if problem.noise is None or not isinstance(problem.path, BrownianPath):
         return None
     samples, firsts = torch.arange(problem.batch, device=steps.device), problem.first_step + problem.ratio * steps
     draws = problem.path.draw(
         samples, firsts, problem.ratio, problem.dt, problem.scheme.moments, problem.channels, problem.path_tables
     )
-    return draws.to(problem.dtype)
+    return problem.by_copy(draws)
 
 
 class Steps:
@@ -37,10 +37,13 @@ class Steps:
         self.step, self.limits, self.derivative = problem.step, (problem.tol, problem.limit), derivative
         self.maps = self.step.maps(torch.empty(0, dtype=problem.dtype, device=problem.device))
 
+    def _forcing(self, inputs: Sequence[Any], drawn: Tensor | None) -> Forcing:
+        return self.step.forcing(Inputs(*inputs), drawn, self.maps)
+
     def take(self, sweeps: int | None, u: Tensor, drawn: Tensor | None, *inputs: Any) -> list[Any]:
         """The next state and its `outcome`."""
         iterate = FixedPoint(*self.limits, sweeps, self.derivative)
-        u = self.step.take(u, self.step.forcing(Inputs(*inputs), drawn), self.maps, iterate)
+        u = self.step.take(u, self._forcing(inputs, drawn), self.maps, iterate)
         return [u, *outcome(iterate, u)]
 
     def go_back(
@@ -62,7 +65,7 @@ class Steps:
         """
         iterate = FixedPoint(*self.limits, sweeps)
         if undoes:
-            u = self.step.undo(u, self.step.forcing(Inputs(*inputs), drawn), self.maps, iterate)
+            u = self.step.undo(u, self._forcing(inputs, drawn), self.maps, iterate)
             drift = drift if kept is None else torch.maximum(drift, _distance(u, kept))
         u, iterate.derivative = u if kept is None else kept, "implicit"
         leaves: list[Any] = [
@@ -70,16 +73,17 @@ class Steps:
             for tensor, want in zip((u, *inputs), (True, *wanted), strict=True)
         ]
         with torch.enable_grad():
-            after = self.step.take(leaves[0], self.step.forcing(Inputs(*leaves[1:]), drawn), self.maps, iterate)
+            after = self.step.take(leaves[0], self._forcing(leaves[1:], drawn), self.maps, iterate)
         asked = [leaf is not None and leaf.requires_grad for leaf in leaves]
-        found = iter(torch.autograd.grad(after, [leaf for leaf, ask in zip(leaves, asked, strict=True) if ask], g))
+        live = [leaf for leaf, ask in zip(leaves, asked, strict=True) if ask]
+        found = iter(torch.autograd.grad(after, live, g, materialize_grads=True))
         g, *parts = [next(found) if ask else None for ask in asked]  # type: ignore[assignment]
         return [u, g if cotangent is None else g + cotangent, drift, *outcome(iterate, u), *parts]
 
 
 def _distance(u: Tensor, anchor: Tensor) -> Tensor:
-    size = abs2(anchor).sum(-1)
-    return (abs2(u - anchor).sum(-1) / size.clamp(min=torch.finfo(size.dtype).tiny)).sqrt()
+    size = abs2(anchor).flatten(1).sum(1)
+    return (abs2(u - anchor).flatten(1).sum(1) / size.clamp(min=torch.finfo(size.dtype).tiny)).sqrt()
 
 
 class Stepper:
@@ -90,13 +94,13 @@ class Stepper:
     sees every iteration.
 
     Args:
-        like: states (batch, n) with the shape, dtype and device of those to come.
+        like: states (batch, *equation.shape) with the shape, dtype and device of those to come.
         iterations: those of each implicit solve. A sample that converges sooner is left alone.
     """
 
     def __init__(
         self,
-        equation: SNLS,
+        equation: Equation,
         like: Any,
         dt: float,
         *,
@@ -104,14 +108,14 @@ class Stepper:
         path: BrownianPath | None = None,
         iterations: int = 8,
     ) -> None:
-        like, dt = as_state(like, equation.grid.n, "like"), positive_number(dt, "dt")
+        like, dt = equation.as_state(like, "like"), positive_number(dt, "dt")
         if equation.time_dependent or not isinstance(path, BrownianPath | None):
             raise ValueError("A Stepper takes a steady potential and a BrownianPath. Use solve for anything else.")
         with own_precision(like.device), torch.inference_mode(False), torch.enable_grad():
-            self._problem = Problem(equation, like, scheme or ResonanceMidpoint(), path or BrownianPath(), 0.0, dt, 1)
+            self._problem = Problem(equation, like, scheme, path or BrownianPath(), 0.0, dt, 1)
         self._trains = any(x is not None and x.requires_grad for x in self._problem.steady)
-        if like.shape != (self._problem.batch, equation.grid.n):
-            raise ValueError(f"like must have shape {(self._problem.batch, equation.grid.n)}, not {tuple(like.shape)}.")
+        if like.shape != (shape := (self._problem.batch, *equation.shape)):
+            raise ValueError(f"like must have shape {shape}, not {tuple(like.shape)}.")
         with torch.inference_mode(False):
             self._maps = self._problem.step.maps(like)
         draw(self._problem, torch.zeros(1, dtype=torch.int64, device=like.device))  # moves the path's tables over
@@ -127,13 +131,14 @@ class Stepper:
             inputs = problem.read_again(u) if self._trains else problem.steady
             differentiated = torch.is_grad_enabled() and (self._trains or u.requires_grad)
             iterate = FixedPoint(self.tol, self.iterations, self.iterations, "unrolled" if differentiated else None)
-            u = problem.step.take(u, problem.step.forcing(inputs, draw(problem, step.reshape(1))), self._maps, iterate)
+            forcing = problem.step.forcing(inputs, draw(problem, step.reshape(1)), self._maps)
+            u = problem.step.take(u, forcing, self._maps, iterate)
         return u, outcome(iterate, u)[1]
 
 
 def outcome(iterate: FixedPoint, u: Tensor) -> tuple[Tensor, Tensor]:
     """The iterations and the residual of each sample. The residual is NaN where `u` is not finite."""
-    finite = abs2(u.detach()).sum(-1) * 0
+    finite = abs2(u.detach()).flatten(1).sum(1) * 0
     if iterate.iterations is None or iterate.residual is None:
         return torch.zeros_like(finite), finite
     return iterate.iterations, iterate.residual + finite

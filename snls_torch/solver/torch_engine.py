@@ -33,9 +33,7 @@ class TorchEngine(Engine):
         super().__init__(problem, stop_on_failure)
         self.derivative = "unrolled" if unrolled else None
         check_every = getattr(problem.scheme, "check_every", None) or (None if problem.device.type == "cpu" else 16)
-        self.block = check_every or 1 << min(
-            4, (DRAWS_AT_ONCE // (2 * problem.batch * problem.grid.n or 1)).bit_length()
-        )
+        self.block = check_every or 1 << min(4, (DRAWS_AT_ONCE // (2 * problem.u0.numel() or 1)).bit_length())
         self.sweeps = None if check_every is None or unrolled else min(6, problem.limit)
 
     @functools.cached_property

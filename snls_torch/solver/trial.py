@@ -15,6 +15,7 @@ from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
 from ..model.checks import own_precision
+from ..model.noise import FlowNoise
 from ..model.paths import BrownianPath
 from ..schemes.base import ImplicitScheme
 from . import report as reports
@@ -37,7 +38,7 @@ def gap(found: Tensor, expected: Tensor, floor: float = 0.0) -> float:
 def _size(problem: Problem) -> float:
     """Of states that the further terms, whose coefficients are the user's, turn by less than a radian in a step."""
     sizes = 0.5 ** torch.arange(40, dtype=torch.float64, device="cpu")
-    phases = sum((problem.dt * term.potential(2 * sizes**2).abs() for term in problem.step.local), 0 * sizes)
+    phases = sum((problem.dt * term.potential(2 * sizes**2).abs() for term in problem.equation.terms), 0 * sizes)
     return float(sizes[int((phases[:-1] >= 1).sum())])
 
 
@@ -50,21 +51,30 @@ def _trial(problem: Problem, strength: float) -> tuple[Problem, Inputs, Tensor]:
         dtype = problem.dtype if is_complex else problem.dtype.to_real()
         return torch.from_numpy(x if is_complex else x.real.copy()).to(problem.device, dtype)
 
-    (_, amplitude, potential, recorded), size = problem.steady, _size(problem)
+    def coefficient(name: str, own: Tensor) -> Tensor:
+        if name == "lam":
+            return values(strength / problem.dt / (equation.stiffness(size) or [size**2])[0])
+        return own[:1].detach().masked_fill(own[:1] == 0, 1) * (1 + values(0.25, *[1] * (own.ndim - 1)))
+
+    def states(bound: float, *times: int) -> Tensor:
+        return values(bound, *times, *problem.shape, is_complex=equation.is_complex)
+
+    (*own, amplitude, potential, recorded), size, equation = problem.steady, _size(problem), problem.equation
     if amplitude is not None and problem.noise is not None:
-        kick = strength * (size if problem.noise.additive else 1)
-        amplitude = values(kick / (problem.dt * problem.channels.size) ** 0.5, *amplitude.shape[1:])
-        amplitude[..., amplitude.shape[-1] - problem.channels.silent :] = 0
+        kick, channels = strength * (size if problem.noise.additive else 1), problem.channels
+        kick /= problem.grid.dk * n if isinstance(problem.noise, FlowNoise) else 1  # it may act through a derivative
+        amplitude = values(kick / (problem.dt * channels.size) ** 0.5, *amplitude.shape[1:])
+        amplitude[..., amplitude.shape[-1] - channels.silent :] = 0
         if isinstance(problem.path, BrownianPath):  # every word of the generator's address is in use
             trial.path = dataclasses.replace(problem.path, seed=0x9E3779B97F4A7C15, first_sample=2**33 - 1)
             trial.first_step, trial.path_tables = 2**34 - 1, {}
         else:
-            recorded = values(problem.dt**0.5, STEPS, moments, problem.channels.size, is_complex=True)
+            recorded = values(problem.dt**0.5, STEPS, moments * channels.copies, channels.size, is_complex=True)
     potential = None if potential is None else values(strength, STEPS, moments, n)
-    trial.steady = Inputs(values(strength / problem.dt / size**2), amplitude, potential, None)
-    trial.u0, trial.batch = values(size, n, is_complex=True), SAMPLES
+    trial.steady = Inputs(*map(coefficient, equation.coefficient_names, own), amplitude, potential, None)
+    trial.u0, trial.batch = states(size), SAMPLES
     trial.tol, trial.limit = TOL[problem.dtype], ImplicitScheme.max_iterations
-    return trial, trial.steady._replace(recorded=recorded), values(1, STEPS + 1, n, is_complex=True)
+    return trial, trial.steady.with_steps(potential, recorded), states(1, STEPS + 1)
 
 
 def _gaps(engine: Engine, inputs: Inputs, cotangents: Tensor, names: Any, reverse: bool) -> dict[str, float] | None:
@@ -77,19 +87,19 @@ def _gaps(engine: Engine, inputs: Inputs, cotangents: Tensor, names: Any, revers
     if names is None:
         found, report = engine.advance(leg, trial.u0, inputs)
         return {"states": np.inf if reports.any_failed(report) else gap(found, states)}
-    arguments = leg, states, cotangents[:, : len(leg.marks)], inputs, tuple(name in names for name in Inputs._fields)
+    arguments = leg, states, cotangents[:, : len(leg.marks)], inputs, tuple(name in names for name in trial.step.names)
     expected, result = reference.retreat(*arguments), engine.retreat(*arguments)
     if reports.any_failed(expected.report):
         return None
     assert result is not None
     gaps = {"gradient of the state": np.inf if reports.any_failed(result.report) else gap(result.u, expected.u)}
-    for name, x, ours, theirs in zip(Inputs._fields, inputs, result.inputs, expected.inputs, strict=True):
+    for name, x, ours, theirs in zip(trial.step.names, inputs, result.inputs, expected.inputs, strict=True):
         if x is not None and ours is not None and theirs is not None:
             used = x != 0  # a kernel leaves out the channels that have no effect
             # A gradient may be zero but for round-off, which grows with the points that it sums over.
             points = max(1, trial.u0.numel() / x.numel())
             floor = 1e-2 * points**0.5 * float(expected.u.abs().max() * trial.u0.abs().max() / x.abs().max())
-            gaps[f"gradient of {name}"] = gap(ours * used, theirs * used, floor)
+            gaps[f"gradient of {name.removeprefix('coefficient ')}"] = gap(ours * used, theirs * used, floor)
     return gaps
 
 

@@ -4,7 +4,6 @@ A share of the mass in the top modes, or at the edge, proves nothing: rough data
 one from the start. What counts is a share that was gained, and that the noise did not put there.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..equations.snls import SNLS
+from ..equations.base import Equation
 from ..model.checks import has_values, to_numpy
 from ..model.messages import ResolutionWarning, warn
 from ..model.noise import SpectralNoise
@@ -27,7 +26,7 @@ MOST_LOOKS, MOST_ELEMENTS, IN_CACHE = 64, 2**22, 2**15
 
 
 class Shares(NamedTuple):
-    """Of states (..., n), as NumPy arrays (...)."""
+    """Of states (..., *shape), as NumPy arrays (...)."""
 
     top: np.ndarray  # in the top third of the modes
     edge: np.ndarray  # in the first and last sixteenth of the points
@@ -42,19 +41,15 @@ def _band(n: int) -> int:
     return max(1, n // 16)
 
 
-def shares(u: Tensor, columns: slice | list[int] = slice(None)) -> Shares:
+def shares(equation: Equation, u: Tensor, columns: slice | list[int] = slice(None)) -> Shares:
     """NumPy dispatches faster than torch, and leaves no threads spinning beside those of the kernels."""
-    n, band, values, library = (
-        u.shape[-1],
-        _band(u.shape[-1]),
-        to_numpy(u) if u.is_cpu else u.detach(),
-        np if u.is_cpu else torch,
-    )
+    n, band, library = u.shape[-1], _band(u.shape[-1]), np if u.is_cpu else torch
+    values = equation.amplitudes(to_numpy(u) if u.is_cpu else u.detach())
 
     def squares(block: Any) -> Any:
         parts = library.fft.fft(block)[..., _top(n)], block[..., :band], block[..., -band:], block
         sums: Any = [(np.vecdot if u.is_cpu else torch.linalg.vecdot)(part, part) for part in parts]
-        return np.array(sums).real if u.is_cpu else torch.stack(sums).real.numpy(force=True)
+        return np.array(sums).real.sum(-1) if u.is_cpu else torch.stack(sums).real.sum(-1).numpy(force=True)
 
     rows = max(1, IN_CACHE * len(u) // u.numel()) if u.is_cpu else len(u)
     blocks = [squares(values[first : first + rows, columns]) for first in range(0, len(u), rows)]
@@ -62,13 +57,13 @@ def shares(u: Tensor, columns: slice | list[int] = slice(None)) -> Shares:
     return Shares(top / (n * total), (left + right) / total, total / n)
 
 
-def _occupied(u: Tensor) -> np.ndarray:
+def _occupied(equation: Equation, u: Tensor) -> np.ndarray:
     """The participation ratio: 1 for a flat state, and 1/4 for one that fills a quarter of the torus."""
-    density = abs(u.numpy(force=True)).astype(float) ** 2
+    density = (abs(equation.amplitudes(u.numpy(force=True))).astype(float) ** 2).sum(-2)
     return density.mean(-1) ** 2 / (density**2).mean(-1)
 
 
-def _noise_rates(equation: SNLS, like: Tensor) -> tuple[float, float]:
+def _noise_rates(equation: Equation, like: Tensor) -> tuple[float, float]:
     """The variance that the noise has in a unit of time: in its top modes, and in all."""
     if (noise := equation.noise) is None:
         return 0.0, 0.0
@@ -80,6 +75,7 @@ def _noise_rates(equation: SNLS, like: Tensor) -> tuple[float, float]:
         power = (abs(np.fft.fft(amplitude, norm="forward")) ** 2).sum(-2)
     else:
         return 0.0, 0.0
+    power = power * (equation.fields if noise.additive else 1)
     return power[..., _top(n)].sum(-1).max(), power.sum(-1).max()
 
 
@@ -93,36 +89,36 @@ def can_watch(u: Tensor) -> bool:
 
 
 class Watch:
-    """Warns once. `initial` is the states (batch, n) at `t_start`, or reads them; a healthy run seldom needs them."""
+    """Warns once. `initial` is the states at `t_start`, or reads them; a healthy run seldom needs them."""
 
     def __init__(self, initial: Tensor | Callable[[], Tensor], t_start: float, first_sample: int = 0) -> None:
         self.initial, self.t_start, self.first_sample, self.warned = initial, t_start, first_sample, False
         self._unseen = 0
+        self._start: tuple[Shares, tuple[np.ndarray, np.ndarray]] | None = None
 
     def is_worth_a_look(self, steps: int) -> bool:
         """At the end of a run of this many steps."""
         self._unseen = 0 if self._unseen + steps >= FEWEST_STEPS else self._unseen + steps
         return self._unseen == 0
 
-    @functools.cached_property
-    def _start(self) -> tuple[Shares, tuple[np.ndarray, np.ndarray]]:
+    def _at_start(self, equation: Equation) -> tuple[Shares, tuple[np.ndarray, np.ndarray]]:
         """The shares at the start, and the limits (batch, 1) on the top's and the edge's."""
         u = self.initial() if callable(self.initial) else self.initial
-        start = shares(u)
+        start = shares(equation, u)
         top, is_pulse = np.fmax(start.top, 0), start.edge < FLOOR
-        is_pulse = is_pulse & (_occupied(u) < PULSE) if is_pulse.any() else is_pulse
+        is_pulse = is_pulse & (_occupied(equation, u) < PULSE) if is_pulse.any() else is_pulse
         typical = np.sort(top)[len(top) // 2]  # one rough sample may start with little in its few top modes, by chance
         limits = _limit(np.maximum(top, typical)), np.where(is_pulse, _limit(start.edge), 2)
         return start._replace(top=top), (limits[0][:, None], limits[1][:, None])
 
-    def look(self, equation: SNLS, states: Tensor, due: dict[int, float]) -> None:
-        """At these columns of `states` (batch, columns, n), with their times. Zero and failed states pass."""
+    def look(self, equation: Equation, states: Tensor, due: dict[int, float]) -> None:
+        """At these columns of `states` (batch, columns, *shape), with their times. Zero and failed states pass."""
         first, last, times = min(due), max(due), list(due.values())
         with np.errstate(all="ignore"):
-            now = shares(states, slice(first, last + 1) if last - first < len(due) else list(due))
+            now = shares(equation, states, slice(first, last + 1) if last - first < len(due) else list(due))
             if self.warned or not ((now.top > FLOOR) | (now.edge > FLOOR)).any():
                 return
-            (top, edge, _), limits = self._start
+            (top, edge, _), limits = self._start = self._start or self._at_start(equation)
             if not ((now.top > limits[0]) | (now.edge > limits[1])).any():
                 return
             excused = self._from_noise(equation, states, np.array(times) - self.t_start, now.mean_square)
@@ -134,14 +130,14 @@ class Watch:
             self.warned = True
             warn(_message(equation, kind == 1, times[time], amount), ResolutionWarning)
 
-    def _from_noise(self, equation: SNLS, like: Tensor, elapsed: np.ndarray, mean_square: np.ndarray) -> list[Any]:
+    def _from_noise(self, equation: Equation, like: Tensor, elapsed: np.ndarray, mean_square: np.ndarray) -> list[Any]:
         top, whole = (GROWTH * rate * elapsed for rate in _noise_rates(equation, like))
         if equation.noise is not None and equation.noise.additive:
             return [top / mean_square, whole / mean_square * 2 * _band(equation.grid.n) / equation.grid.n]
         return [np.minimum(top, MOST_FROM_NOISE), 0.0]
 
 
-def _message(equation: SNLS, at_edge: bool, t: float, amount: str) -> str:
+def _message(equation: Equation, at_edge: bool, t: float, amount: str) -> str:
     grid = equation.grid
     if at_edge:
         return (

@@ -179,7 +179,7 @@ def test_a_fine_grid_or_a_coefficient_in_other_units_raises_no_false_alarm(n, dt
     """The trial is the same for the CPU's kernels, which are quicker to run here."""
     equation, u = setting(n, terms=terms, noise=snls.AdditiveNoise())
     problem = Problem(equation, u.to(dtype), snls.ResonanceMidpoint(), snls.BrownianPath(), 0.0, dt, 1)
-    assert [disagreement(problem, FusedEngine, names) for names in (None, ["lam"])] == [None, None]
+    assert [disagreement(problem, FusedEngine, names) for names in (None, ["coefficient lam"])] == [None, None]
 
 
 def test_a_launch_that_fails_later_loses_nothing(driver):

@@ -13,7 +13,10 @@ from torch import Tensor
 
 from ...model.fourier import cut, pad, padded_size, to_grid, to_modes
 from ...model.grid import Grid, wavenumbers
+from .pairing import Pairing
 from .spectral import constant, flow_multiplier, flow_slope, reciprocal
+
+ONE_FIELD = Pairing()
 
 
 def nyquist_defect(grid: Grid, dt: float) -> np.ndarray:
@@ -46,35 +49,38 @@ class ResonanceMaps:
     def _project(self, *values: Tensor) -> Tensor:
         return cut(to_modes(torch.stack(values)), self.n)
 
-    def _outer_products(self, ax: Tensor, dx: Tensor, pair: Tensor, pair_slope: Tensor) -> tuple[Tensor, Tensor]:
+    def _outer_products(
+        self, ax: Tensor, dx: Tensor, pair: Tensor, pair_slope: Tensor, pairing: Pairing
+    ) -> tuple[Tensor, Tensor]:
         """The fields whose modes `_outer` needs, for a pair field and the slope of its free flow."""
-        flowed = pair + self.dt * pair_slope
-        return (ax + self.dt * dx).conj() * flowed, dx.conj() * flowed + ax.conj() * pair_slope
+        flowed, contract = pair + self.dt * pair_slope, pairing.contract
+        return contract(ax + self.dt * dx, flowed), contract(dx, flowed) + contract(ax, pair_slope)
 
-    def _outer(self, v: Tensor, pair_modes: Tensor, flowed: Tensor, difference: Tensor) -> Tensor:
+    def _outer(self, v: Tensor, pair_modes: Tensor, flowed: Tensor, difference: Tensor, pairing: Pairing) -> Tensor:
         """sum_k1 phi1(-2i t k k1) conj(v_k1) B_{k + k1}. The weight is 1 where k or k1 is 0."""
         b = cut(pair_modes, self.n)
-        rest = 0.5j * (self.slope.conj() * flowed + self.inverse_k * difference) + v[..., :1].conj() * b
+        rest = 0.5j * (self.slope.conj() * flowed + self.inverse_k * difference) + pairing.contract(v[..., :1], b)
         if self.defect is not None:
             rest = rest + self.defect * v[..., self.n // 2, None].conj() * b.roll(self.n // 2, -1)
-        return torch.where(self.is_mean[: self.n], (v.conj() * b).sum(-1, keepdim=True), rest)
+        return torch.where(self.is_mean[: self.n], pairing.contract(v, b).sum(-1, keepdim=True), rest)
 
-    def midpoint(self, v: Tensor) -> Tensor:
+    def midpoint(self, v: Tensor, pairing: Pairing = ONE_FIELD) -> Tensor:
         """The weight phi1(-2i t k k1) + phi1(2i t k2 k3) - 1, in ten transforms."""
-        x, ax, dx = self._refine(v, v * self.inverse_k, v * self.slope)
-        bx, square, v0 = ax + self.dt * dx, x * x, v[..., :1]
-        square_modes, q = to_modes(torch.stack([square, bx * bx]))
+        (x, ax, dx), pairs = self._refine(v, v * self.inverse_k, v * self.slope), pairing.pairs
+        bx, square, waves = ax + self.dt * dx, pairs(x, x), x - v[..., :1]
+        square_modes, q = to_modes(torch.stack([square, pairs(bx, bx)]))
         square_slope, qx = to_grid(torch.stack([square_modes * self.fine_slope, q * self.fine_slope.conj()]))
-        inner = -0.5j * (qx + dx * (ax + bx)) - (x - v0) ** 2  # less x^2, for the -1 in the weight
-        local, flowed, difference = self._project(x.conj() * inner, *self._outer_products(ax, dx, square, square_slope))
-        return local + self._outer(v, square_modes, flowed, difference)
+        inner = -0.5j * (qx + pairs(dx, ax + bx)) - pairs(waves, waves)  # less x^2, for the -1 in the weight
+        products = self._outer_products(ax, dx, square, square_slope, pairing)
+        local, flowed, difference = self._project(pairing.contract(x, inner), *products)
+        return local + self._outer(v, square_modes, flowed, difference, pairing)
 
-    def averaged(self, v: Tensor) -> Tensor:
+    def averaged(self, v: Tensor, pairing: Pairing = ONE_FIELD) -> Tensor:
         """The weight phi1(-2i t k k1) phi1(2i t k2 k3), in eight transforms."""
-        ax, dx = self._refine(v * self.inverse_k, v * self.slope)
+        (ax, dx), pairs = self._refine(v * self.inverse_k, v * self.slope), pairing.pairs
         bx, v0 = ax + self.dt * dx, v[..., :1]
-        q, r = to_modes(torch.stack([bx * bx, dx * (ax + bx)]))
-        inner = -0.5j * (q * self.fine_slope.conj() + r) + v0 * (2 * pad(v, self.size) - v0 * self.is_mean)
+        q, r = to_modes(torch.stack([pairs(bx, bx), pairs(dx, ax + bx)]))
+        inner = -0.5j * (q * self.fine_slope.conj() + r) + pairs(v0, 2 * pad(v, self.size) - v0 * self.is_mean)
         pair, pair_slope = to_grid(torch.stack([inner, inner * self.fine_slope]))
-        flowed, difference = self._project(*self._outer_products(ax, dx, pair, pair_slope))
-        return self._outer(v, inner, flowed, difference)
+        flowed, difference = self._project(*self._outer_products(ax, dx, pair, pair_slope, pairing))
+        return self._outer(v, inner, flowed, difference, pairing)

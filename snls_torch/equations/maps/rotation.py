@@ -85,6 +85,7 @@ class RotationRate:
         n = self.n
         folded = pad(power[..., 1 : (n + 1) // 2], (0, 1 - n % 2)) + power[..., (n + 1) // 2 :].flip(-1)
         padded = pad(folded, (0, self.size - n // 2))
-        near = in_full_precision(lambda *factors: torch.linalg.multi_dot(factors), folded, self.right.T, self.left)
+        factors = folded.reshape(-1, n // 2), self.right.T, self.left
+        near = in_full_precision(lambda *factors: torch.linalg.multi_dot(factors), *factors).reshape(folded.shape)
         (far,) = sum_terms(band, padded, self.after, self.before)
         return self._unfold(near + far[..., : n // 2]) - self.diagonal * power

@@ -1,6 +1,7 @@
 """The linear flow, the Galerkin cubic term and the exact pointwise flow."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,9 +13,9 @@ from ...model.fourier import abs2, cut, pad, padded_size, to_grid, to_modes
 GAUSS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 
 
-def flow_multiplier(k: np.ndarray, t: float | np.ndarray) -> np.ndarray:
-    """The free flow E = exp(-i t k^2)."""
-    return np.exp(-1j * t * k**2)
+def flow_multiplier(k: Any, t: float | np.ndarray) -> Any:
+    """The free flow E = exp(-i t k^2), for an array or a tensor."""
+    return (torch if isinstance(k, Tensor) else np).exp(-1j * t * k**2)
 
 
 def flow_slope(k: np.ndarray, t: float) -> np.ndarray:
@@ -62,18 +63,29 @@ def sum_terms(term: Callable[..., Sequence[Tensor]], like: Tensor, *tables: Tens
     return [x.sum(0) for x in term(*[table[(slice(None), *[None] * (like.ndim - 1))] for table in tables])]
 
 
+def positive_root(square: Tensor, other: Tensor | float = 0.0) -> Tensor:
+    """sqrt(square + other), kept from zero so that sin(t root) / root and its gradient are finite there."""
+    return (square + 1e-200 + other).sqrt()
+
+
 def cayley(u: Tensor, w: Tensor) -> Tensor:
     """u / (1 + i w/2)."""
     return u / (1 + 0.5j * w)
 
 
-def kick(u: Tensor, w: Tensor, source: Tensor | None, strength: Tensor | None = None) -> Tensor:
-    """The pointwise flow of i u' = (w + strength |u|^2) u + source over unit time.
+def kick(
+    u: Tensor,
+    w: Tensor,
+    source: Tensor | None,
+    strength: Tensor | None = None,
+    felt: Callable[[Tensor], Tensor] = lambda density: density,
+) -> Tensor:
+    """The pointwise flow of i u' = (w + strength felt(|u|^2)) u + source over unit time.
 
     It is exact for real `w` and no source. Negating every term inverts it exactly.
     """
     if source is not None:
-        return kick(u - 0.5j * source, w, None, strength) - 0.5j * source
+        return kick(u - 0.5j * source, w, None, strength, felt) - 0.5j * source
     if strength is not None:
-        w = w + strength * abs2(u) * (w.imag.exp() if w.is_complex() else 1)  # |u|^2 halfway through
+        w = w + strength * felt(abs2(u)) * (w.imag.exp() if w.is_complex() else 1)  # |u|^2 halfway through
     return u * torch.exp(-1j * w)

@@ -4,6 +4,7 @@ import math
 import time
 from pathlib import Path
 
+import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
 from ..stored.run import Run
@@ -19,11 +20,22 @@ TAGS = {
 }
 
 
+def _curves(run: Run, frames: slice) -> dict[str, np.ndarray]:
+    series, drifts = run.series(frames), run.equation.drifts
+    curves = {tag: getattr(series, name) for tag, name in TAGS.items()}
+    if not run.conserves_mass:
+        curves["mean/mass_exact_law"] = run.mass_law(series.t)
+    for name in run.further_invariants:
+        curves[f"mean/{name}"], curves[f"drift/{name}"] = run.course(name, frames)
+    return {tag: x for tag, x in curves.items() if tag.startswith("mean/") or tag.removeprefix("drift/") in drifts}
+
+
 class Board:
     def __init__(self, folder: Path, frames: int, logged: int) -> None:
         """For a run of `frames` frames, of which an earlier process has `logged` some."""
         self.writer, self.stride, self.logged = SummaryWriter(folder), math.ceil(frames / MOST_POINTS), logged
-        self.writer.add_custom_scalars({"laws": {"energy": ["Multiline", ["mean/energy", "mean/energy_exact_law"]]}})
+        laws = {name: ["Multiline", [f"mean/{name}$", f"mean/{name}_exact_law"]] for name in ("energy", "mass")}
+        self.writer.add_custom_scalars({"laws": laws})
         self.next_images = time.monotonic() + SECONDS_BETWEEN_IMAGES / 3
 
     def update(self, run: Run, iterations: float) -> None:
@@ -32,17 +44,17 @@ class Board:
         if run.finished and (run.frames - 1) % self.stride:
             selections.append(slice(run.frames - 1, run.frames))
         for frames in (frames for frames in selections if frames.start < run.frames):
-            series = run.series(frames)
+            curves = _curves(run, frames)
             for index, step in enumerate(run.read("step", frames)):
-                for tag, name in TAGS.items():
-                    if math.isfinite(value := getattr(series, name)[index]):
+                for tag, values in curves.items():
+                    if math.isfinite(value := values[index]):
                         self.writer.add_scalar(tag, value, step)
         self.logged = run.frames
         if run.steps:
             self.writer.add_scalar("solver/iterations", iterations, run.steps)
         if run.finished or time.monotonic() > self.next_images:
-            for tag, draw in (("space_time", plots.draw_space_time), ("spectrum", plots.draw_spectrum)):
-                self.writer.add_figure(f"pictures/{tag}", plots.picture(run, draw), run.steps, close=False)
+            for tag, parts in (("space_time", plots.space_times(run)), ("spectrum", [plots.draw_spectrum])):
+                self.writer.add_figure(f"pictures/{tag}", plots.picture(run, *parts), run.steps, close=False)
             self.next_images = time.monotonic() + SECONDS_BETWEEN_IMAGES
         self.writer.flush()
 

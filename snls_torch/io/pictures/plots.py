@@ -1,30 +1,59 @@
 """Pictures of a stored run. They read a bounded number of frames, however long it is."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from ..stored.run import Run
 
-MOST_FRAMES, MOST_POINTS, ANIMATION_FRAMES = 400, 1024, 80
+MOST_FRAMES, MOST_POINTS, MOST_ROWS, ANIMATION_FRAMES = 400, 1024, 4, 80
+Draw = Callable[[Axes, Run], None]
 
 
-def _intensity(run: Run, frames: slice, sample: int) -> tuple[np.ndarray, np.ndarray, str]:
-    points = slice(0, None, max(1, run.grid.n // MOST_POINTS))
+def _rows(run: Run) -> range:
+    return range(1 if run.settings.stats_only else min(MOST_ROWS, len(run.equation.components) or 1))
+
+
+def _shown(run: Run, frames: slice, sample: int, row: int) -> tuple[np.ndarray, np.ndarray, str]:
+    """The points, and the values of a real row or the intensity of a complex one, with their name."""
+    points, names = slice(0, None, max(1, run.grid.n // MOST_POINTS)), run.equation.components
     if run.settings.stats_only:
         return run.read("x", points), run.read("intensity", (frames, points)), "mean |u|²"
-    return run.read("x", points), abs(run.read("u", (sample, frames, points))) ** 2, f"|u|² of sample {sample}"
+    u, name = run.read("u", (sample, frames, *[row] * bool(names), points)), names[row] if names else "u"
+    values, name = (abs(u) ** 2, f"|{name}|²") if np.iscomplexobj(u) else (u, name)
+    return run.read("x", points), values, name
 
 
-def draw_space_time(axis: Axes, run: Run, sample: int = 0) -> None:
+def _of_sample(run: Run, name: str, sample: int) -> str:
+    return name if run.settings.stats_only else f"{name} of sample {sample}"
+
+
+def draw_space_time(axis: Axes, run: Run, sample: int = 0, row: int = 0) -> None:
     frames = run.spread_frames(MOST_FRAMES)
-    x, values, title = _intensity(run, frames, sample)
-    axis.figure.colorbar(axis.pcolormesh(x, run.read("t", frames), values, cmap="magma", shading="nearest"), ax=axis)
-    axis.set(xlabel="x", ylabel="t", title=title)
+    x, values, name = _shown(run, frames, sample, row)
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm()} if (values < 0).any() else {"cmap": "magma"}
+    axis.figure.colorbar(axis.pcolormesh(x, run.read("t", frames), values, shading="nearest", **colours), ax=axis)
+    axis.set(xlabel="x", ylabel="t", title=_of_sample(run, name, sample))
+
+
+def space_times(run: Run, sample: int = 0) -> list[Draw]:
+    return [functools.partial(draw_space_time, sample=sample, row=row) for row in _rows(run)]
+
+
+def draw_ends(axis: Axes, run: Run) -> None:
+    frames = slice(0, None, max(1, run.frames - 1))
+    x, values, name = _shown(run, frames, 0, 0)
+    for t, row in zip(run.read("t", frames), values, strict=True):
+        axis.plot(x, row, linewidth=1, label=f"t = {t:g}")
+    axis.set(xlabel="x", title=_of_sample(run, name, 0))
+    axis.legend()
 
 
 def draw_spectrum(axis: Axes, run: Run) -> None:
@@ -42,8 +71,9 @@ def draw_mass(axis: Axes, run: Run) -> None:
         axis.set(xlabel="t", title="largest relative mass drift")
     else:
         axis.plot(series.t, series.mean_mass, label="ensemble mean")
-        axis.plot(series.t, run.mass_law(series.t), "k--", label="exact law")
-        axis.set(xlabel="t", title="mass")
+        if np.isfinite(law := run.mass_law(series.t)).all():
+            axis.plot(series.t, law, "k--", label="exact law")
+        axis.set(xlabel="t", title="mass" if "mass" in run.equation.drifts else "mass, which is no invariant here")
         axis.legend()
 
 
@@ -59,27 +89,47 @@ def draw_energy(axis: Axes, run: Run) -> None:
     axis.legend()
 
 
-def picture(run: Run, *parts: Callable[[Axes, Run], None]) -> Figure:
-    rows, columns = (len(parts) + 1) // 2, min(2, len(parts))
+def draw_further(axis: Axes, run: Run) -> None:
+    frames, names = run.spread_frames(MOST_FRAMES), run.further_invariants[:MOST_ROWS]
+    are_kept = run.equation.conserved.issuperset(names)
+    for name in names:
+        course = run.course(name, frames)
+        axis.plot(run.read("t", frames), course.change if are_kept else course.mean, label=name)
+    axis.set(xlabel="t", title="largest drift" if are_kept else "ensemble mean")
+    axis.legend()
+
+
+def _conservation(run: Run) -> list[Draw]:
+    return [draw_mass, draw_energy, *[draw_further] * bool(run.further_invariants)]
+
+
+def picture(run: Run, *parts: Draw) -> Figure:
+    columns = len(parts) if len(parts) < 4 else 2 if len(parts) == 4 else 3 if len(parts) < 7 else 4
+    rows = -(-len(parts) // columns)
     figure = Figure(figsize=(5 * columns, 3.6 * rows), dpi=100, layout="constrained")
-    for axis, draw in zip(figure.subplots(rows, columns, squeeze=False).flat, parts, strict=True):
-        draw(axis, run)
+    for index, draw in enumerate(parts):
+        draw(figure.add_subplot(rows, columns, index + 1), run)
     return figure
 
 
 def summary(run: Run) -> Figure:
-    return picture(run, draw_space_time, draw_spectrum, draw_mass, draw_energy)
+    fields, others = space_times(run), [draw_spectrum, *_conservation(run)]
+    return picture(run, *fields, *[draw_ends] * ((len(fields) + len(others)) % 2), *others)
 
 
 def _animate(run: Run, sample: int, path: Path) -> None:
     frames = run.spread_frames(ANIMATION_FRAMES)
-    x, values, title = _intensity(run, frames, sample)
-    figure = Figure(figsize=(6, 3.4))
-    axis = figure.add_axes((0.1, 0.15, 0.87, 0.75), xlabel="x", ylim=(0, 1.05 * np.nanmax(values) or 1))
-    (line,), writer = axis.plot(x, values[0]), PillowWriter(fps=12)
+    (x, *_), values, names = zip(*[_shown(run, frames, sample, row) for row in _rows(run)], strict=True)
+    figure, title = Figure(figsize=(6, 3.4)), _of_sample(run, ", ".join(names), sample)
+    limits = 1.05 * min(0, np.nanmin(values)), 1.05 * max(0, np.nanmax(values)) or 1
+    axis, writer = figure.add_axes((0.1, 0.15, 0.87, 0.75), xlabel="x", ylim=limits), PillowWriter(fps=12)
+    lines = [axis.plot(x, rows[0], label=name)[0] for rows, name in zip(values, names, strict=True)]
+    if len(lines) > 1:
+        axis.legend(loc="upper right")
     with writer.saving(figure, path, dpi=80):
-        for t, row in zip(run.read("t", frames), values, strict=True):
-            line.set_ydata(row)
+        for frame, t in enumerate(run.read("t", frames)):
+            for line, rows in zip(lines, values, strict=True):
+                line.set_ydata(rows[frame])
             axis.set_title(f"{title}, t = {t:.4g}")
             writer.grab_frame()
 
@@ -92,8 +142,8 @@ def plot_run(path: Path | str, out: Path | str | None = None, sample: int = 0) -
         folder = Path(out or run.path.parent)
         folder.mkdir(parents=True, exist_ok=True)
         paths = [folder / name for name in ("space_time.png", "spectrum.png", "conservation.png", "animation.gif")]
-        picture(run, lambda axis, run: draw_space_time(axis, run, sample)).savefig(paths[0])
+        picture(run, *space_times(run, sample)).savefig(paths[0])
         picture(run, draw_spectrum).savefig(paths[1])
-        picture(run, draw_mass, draw_energy).savefig(paths[2])
+        picture(run, *_conservation(run)).savefig(paths[2])
         _animate(run, sample, paths[3])
     return paths

@@ -1,5 +1,6 @@
 """Initial states from users' files."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -7,19 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...model.checks import whole_number
 from ...model.grid import Grid
 from ..base.errors import blame
 from ..base.facts import report, torus_facts
 from ..base.sources import Source, parse_source
 from ..stored.run import Run, is_run
+from .components import split_fields
 from .coordinates import fit_torus, origin_of, uncertainty
 from .fields import Field, read_field
 from .values import STATE, Wanted
-from .variables import open_variables
+from .variables import Variables, open_variables
 
 
 class _Pair(NamedTuple):
-    u: Tensor  # (n,) or (samples, n), complex128
+    u: Tensor  # (n,) or (fields, n), after any axis of samples; complex128 or float64
     length: float | None  # None if neither the file nor the caller gives one
 
 
@@ -44,10 +47,28 @@ class OnGrid(NamedTuple):
     slack: float  # how far rounding may have moved the origin
 
 
-def read_on_grid(source: Source, n: int | None, length: float | None, wanted: Wanted) -> OnGrid:
+def _read_fields(variables: Variables, labels: Sequence[str], n: int | None, has_length: bool) -> Field:
+    """With values (sample, time, field, x)."""
+    parts = [own and read_field(own, STATE, n, has_length=has_length) for own in split_fields(variables, [*labels])]
+    if (first := next((part for part in parts if part), None)) is None:
+        raise ValueError("At least one field must come from the file.")
+    if len(shapes := [part.values.shape for part in parts if part]) > shapes.count(shapes[0]):
+        raise ValueError(f"Its fields differ in their numbers of samples, times and points: {shapes}.")
+    values = np.stack([part.values if part else np.zeros(shapes[0]) for part in parts], 2)
+    formulas = ", ".join(part.facts[0] if part else "zero" for part in parts)
+    return first._replace(values=values, facts=[formulas, *first.facts[1:]])
+
+
+def read_on_grid(
+    source: Source, n: int | None, length: float | None, wanted: Wanted, labels: Sequence[str] = ()
+) -> OnGrid:
     with open_variables(source) as variables:
         length = length or variables.number("length", "L")
-        field, dx = read_field(variables, wanted, n, has_length=length is not None), variables.number("dx")
+        has_length, dx = length is not None, variables.number("dx")
+        if labels:
+            field = _read_fields(variables, labels, n, has_length)
+        else:
+            field = read_field(variables, wanted, n, has_length=has_length)
     u = field.values[0, -1] if len(field.values) == 1 else field.values[:, -1]
     if not np.isfinite(u).all():
         raise ValueError(f"It has NaN or infinity at index {tuple(np.argwhere(~np.isfinite(u))[0].tolist())}.")
@@ -61,8 +82,11 @@ def read_on_grid(source: Source, n: int | None, length: float | None, wanted: Wa
     return OnGrid(state, field, 0.0 if x is None else uncertainty(x))
 
 
-def _last_states(source: Source, n: int | None, length: float | None) -> StateFile:
+def _last_states(source: Source, n: int | None, length: float | None, labels: Sequence[str]) -> StateFile:
     with Run(source.path) as run:
+        if (own := run.equation.components) != tuple(labels):
+            theirs, ours = (f"the fields {', '.join(names)}" if names else "one field" for names in (own, labels))
+            raise ValueError(f"That run, of the equation {run.settings.equation}, has {theirs}, but this needs {ours}.")
         u, grid = torch.from_numpy(run.read("final")).to(torch.complex128), run.grid
         if not u.isfinite().all():
             raise ValueError("Some samples of that run failed, and are NaN.")
@@ -73,7 +97,24 @@ def _last_states(source: Source, n: int | None, length: float | None) -> StateFi
     return StateFile(u[0] if len(u) == 1 else u, grid.length, grid.origin)
 
 
-def read_state(source: Path | str, n: int | None = None, length: float | None = None) -> StateFile:
+def _real(state: StateFile) -> StateFile:
+    """Round-off in the imaginary part, as an inverse transform leaves, is dropped."""
+    if state.u.imag.abs().max() > 1e-13 * state.u.abs().max():
+        raise ValueError(
+            "Its values are complex, but the equation is real. Store the real part, or pick a real column, as in "
+            "FILE:x=1,u=2."
+        )
+    return StateFile(state.u.real.contiguous(), state.length, state.origin)
+
+
+def read_state(
+    source: Path | str,
+    n: int | None = None,
+    length: float | None = None,
+    *,
+    fields: int | Sequence[str] = (),
+    real: bool = False,
+) -> StateFile:
     """A state or a batch from arrays, a workbook or text; from a history or a run, its last states.
 
     What was read as what goes to the logger `snls_torch.io`, at the level INFO.
@@ -81,17 +122,22 @@ def read_state(source: Path | str, n: int | None = None, length: float | None = 
     Args:
         source: a path. "PATH:NAME" picks an array or a column, and "PATH:u=A,x=T,t=Z" settles more.
         n, length: what the caller knows. They settle what the file leaves open, and must not contradict it.
+        fields: for a state with rows, their number or the equation's `components`. "PATH:A+B" names one for each.
+        real: whether the equation is. The state is then float64.
 
     Raises:
         ValueError: naming the file and the cause. If the file has two readings, it names both and their options.
     """
+    labels = fields if isinstance(fields, Sequence) else [f"u{a + 1}" for a in range(whole_number(fields, "fields", 1))]
     with blame(source):
         parsed = parse_source(source)
         if not parsed.options and is_run(parsed.path):
-            return _last_states(parsed, n, length)
-        state, field, _ = read_on_grid(parsed, n, length, STATE)
-    samples, times, points = field.values.shape
-    facts = [f"u = {field.facts[0]}", *field.facts[1:]]
+            state = _last_states(parsed, n, length, labels)
+            return _real(state) if real else state
+        state, field, _ = read_on_grid(parsed, n, length, STATE, labels)
+        state = _real(state) if real else state
+    samples, times, *_, points = field.values.shape
+    facts = [f"{', '.join(labels) or 'u'} = {field.facts[0]}", *field.facts[1:]]
     facts += [f"the last of {times} times" + ("" if field.t is None else f", {field.t[-1]:g}")] * (times > 1)
     facts += ["without the repeated end point"] * (points > state.u.shape[-1])
     report(parsed.path, *facts, torus_facts(state.u.shape[-1], state.length, state.origin, samples))

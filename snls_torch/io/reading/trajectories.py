@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...equations.snls import require_cubic
 from ...model.grid import Grid
 from ..base.errors import blame
 from ..base.facts import report, torus_facts
@@ -42,6 +43,7 @@ def _roughness_in_time(u: np.ndarray, t: np.ndarray, x: np.ndarray) -> float:
 
 def _from_run(source: Source) -> Trajectories:
     with Run(source.path) as run:
+        require_cubic(run.equation, "Reading trajectories to learn from")
         if run.settings.noise not in ("real", "basis", "none"):
             raise ValueError(f"That run has {run.settings.noise} noise. Only real multiplicative noise can be learned.")
         if run.settings.quintic:

@@ -31,7 +31,7 @@ class Values(NamedTuple):
 
 
 def is_initial(name: str) -> bool:
-    return last_part(name).lower() in ("u0", "psi0", "initial", "a0", "e0", "q0")
+    return last_part(name.partition(" [")[0]).lower() in ("u0", "psi0", "initial", "a0", "e0", "q0")
 
 
 def _stacked(variables: Variables, names: list[str]) -> np.ndarray:

@@ -24,6 +24,12 @@ class Variables:
         self.entries, self.options, self.are_columns, self.roles = entries, options, are_columns, roles_of(entries)
         self._values: dict[str, np.ndarray] = {}
 
+    def with_entries(self, entries: dict[str, Entry], options: dict[str, str]) -> "Variables":
+        """Those that it shares with this one keep their roles."""
+        other = Variables(entries, options, self.are_columns)
+        other.is_text, other.roles = self.is_text, {name: self.roles.get(name) for name in entries}
+        return other
+
     def __getitem__(self, name: str) -> np.ndarray:
         """Without its axes of length 1."""
         if name not in self._values:
@@ -46,9 +52,11 @@ class Variables:
         return ", ".join(map(self.label, list(self.entries)[:12])) + ", ..." * (len(self.entries) > 12)
 
     def chosen(self, key: str) -> str | None:
-        """The variable that an option names. A column may be named by its number, from 1."""
-        if (wanted := self.options.get(key, NONE)) == NONE:
-            return None
+        """The variable that an option names."""
+        return None if (wanted := self.options.get(key, NONE)) == NONE else self.named(wanted)
+
+    def named(self, wanted: str) -> str:
+        """A column may be named by its number, from 1."""
         if (name := find(self.entries, wanted)) is not None:
             return name
         if self.are_columns and wanted.isdigit() and 1 <= int(wanted) <= len(self.entries):
@@ -67,14 +75,14 @@ class Variables:
 
     @property
     def picks_columns(self) -> bool:
-        return any(self.options.get(key, NONE).isdigit() for key in NAMING)
+        return any(self.options.get(key, NONE).replace("+", "").isdigit() for key in NAMING)
 
 
 def _real_if_possible(column: np.ndarray) -> np.ndarray:
     return column if np.iscomplex(column).any() else column.real
 
 
-def _columns(table: Table, options: dict[str, str]) -> Variables:
+def as_columns(table: Table, options: dict[str, str]) -> Variables:
     names: dict[str, Entry] = {}
     for index, (name, column) in enumerate(
         zip(table.names or [""] * table.values.shape[1], table.values.T, strict=True)
@@ -99,7 +107,7 @@ def _counts(column: np.ndarray) -> bool:
 def _from_table(table: Table, options: dict[str, str]) -> Variables:
     variables = Variables({UNNAMED: held(table.values)}, options)
     variables.is_text = True
-    return _columns(table, options) if table.names or variables.picks_columns else variables
+    return as_columns(table, options) if table.names or variables.picks_columns else variables
 
 
 @contextlib.contextmanager
@@ -119,5 +127,5 @@ def open_variables(source: Source) -> Iterator[Variables]:
         variables = Variables(entries or read_octave(path), options)
         if variables.picks_columns and not any(name.isdigit() for name in variables.entries):
             matrices = [name for name in variables.entries if len(variables.shape(name)) == 2]
-            variables = _columns(Table(variables[matrices[0]], None), options) if len(matrices) == 1 else variables
+            variables = as_columns(Table(variables[matrices[0]], None), options) if len(matrices) == 1 else variables
         yield variables

@@ -1,14 +1,16 @@
 """The format of `run.h5`: its arrays, their axes, and the steps at which states are saved."""
 
 import math
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .settings import Settings
+from .setup import state_dtype
 
-FORMAT, FORMAT_VERSION = "snls_torch run", 2
+FORMAT, FORMAT_VERSION = "snls_torch run", 3
 RUN, PART = "run.h5", "run.part.h5"
 REPORT = ("iterations", "max_iterations", "residual", "failure_time")
 CONSTANTS = {"phi": ("mode",), "basis": ("function", "x"), "potential": ("x",)}
@@ -25,16 +27,18 @@ def companions(settings: Settings) -> list[str]:
     return ["half"] * settings.estimate_error + ["double"] * settings.estimate_space_error
 
 
-def arrays_of(settings: Settings) -> dict[str, Array]:
-    history, state = ("sample", "time"), Array(("sample", "x"), settings.dtype, carried=True)
+def arrays_of(
+    settings: Settings, invariants: Iterable[str] = ("mass", "energy"), has_rows: bool = False
+) -> dict[str, Array]:
+    history, rows, dtype = ("sample", "time"), ("field",) * has_rows, state_dtype(settings)
+    state = Array(("sample", *rows, "x"), dtype, carried=True)
     arrays = {
         "time": Array(("time",)),
         "t": Array(("time",)),
         "step": Array(("time",), np.int64),
         "x": Array(("x",)),
         "k": Array(("k",)),
-        "mass": Array(history),
-        "energy": Array(history),
+        **dict.fromkeys(invariants, Array(history)),
         "spectrum": Array(("time", "k")),
         "intensity": Array(("time", "x")),
         "final": state,
@@ -43,9 +47,9 @@ def arrays_of(settings: Settings) -> dict[str, Array]:
     if settings.stats_only:
         arrays["initial"] = state._replace(carried=False)
     else:
-        arrays["u"] = Array((*history, "x"), settings.dtype)
+        arrays["u"] = Array((*history, *rows, "x"), dtype)
     for name in companions(settings):
-        arrays[f"{name}_final"] = state._replace(axes=("sample", "double_x" if name == "double" else "x"))
+        arrays[f"{name}_final"] = state._replace(axes=("sample", *rows, "double_x" if name == "double" else "x"))
         arrays |= {f"{name}_{measure}": Array(history) for measure in ("mass", "energy", "distance")}
     if settings.record_noise:
         arrays |= dict.fromkeys(("increments", "areas"), Array(("sample", "interval", "channel"), settings.dtype))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 import math
 from pathlib import Path
@@ -11,6 +12,8 @@ import h5py
 import numpy as np
 import torch
 
+from ...equations.base import Equation
+from ...equations.observables import invariants, mean_laws
 from ...solver import report as reports
 from ...solver.lineage import SAMPLES, Draws, History, recent, sketch
 from ...solver.solution import Solution, Stats
@@ -18,9 +21,9 @@ from ..base.errors import blame
 from ..base.facts import torus_facts
 from ..base.files import open_hdf5
 from ..base.limits import require_memory
-from .layout import FORMAT, FORMAT_VERSION, REPORT, RUN
+from .layout import CONSTANTS, FORMAT, FORMAT_VERSION, REPORT, RUN
 from .settings import Settings
-from .setup import grid_of, path_of, scheme_of
+from .setup import equation_of, grid_of, path_of, scheme_of
 from .snapshot import Snapshot
 
 
@@ -34,6 +37,13 @@ class Series(NamedTuple):
     energy_drift: np.ndarray
     energy_error: np.ndarray  # the standard error of the mean change
     energy_law: np.ndarray  # the exact mean; NaN where none is known
+
+
+class Course(NamedTuple):
+    """Of one invariant."""
+
+    mean: np.ndarray
+    change: np.ndarray  # the largest of any sample, and not relative: it may start from zero
 
 
 def is_run(path: Path) -> bool:
@@ -93,13 +103,22 @@ class Run:
         torus = torus_facts(self.grid.n, self.grid.length, self.grid.origin, self.samples)
         return f"a run to t = {self.t_final:g}; {self.frames} times; {torus}"
 
+    @functools.cached_property
+    def equation(self) -> Equation:
+        return equation_of(self.settings, {name: self.read(name) for name in CONSTANTS if name in self.file}, self.grid)
+
     @property
     def is_noisy(self) -> bool:
-        return self.settings.noise != "none" and self.settings.kappa != 0
+        return self.equation.is_noisy
 
     @property
     def conserves_mass(self) -> bool:
-        return not self.is_noisy or self.settings.noise in ("real", "basis")
+        return "mass" in self.equation.conserved
+
+    @functools.cached_property
+    def further_invariants(self) -> list[str]:
+        """The names of those beside the mass and the energy."""
+        return [*invariants(torch.zeros(self.equation.shape, device="cpu"), self.equation)][2:]
 
     @property
     def ancestors(self) -> dict[int, int]:
@@ -118,14 +137,15 @@ class Run:
         draws = tuple(Draws(seed, range(self.samples), range(steps)) for seed, steps in self.noise_used().items())
         recent.remember(sketch(torch.from_numpy(self.initial(slice(SAMPLES)))), sketch(final), History(draws))
 
+    def law(self, name: str, t: np.ndarray) -> np.ndarray:
+        """The exact mean of an invariant, or NaN if none is known."""
+        names = "mass", "energy", *self.further_invariants
+        start = {key: torch.from_numpy(self.read(key, (slice(None), 0))).mean() for key in names}
+        laws = mean_laws(start, self.equation, torch.from_numpy(np.array(t, float)))
+        return laws[name].numpy() if name in laws else np.full(np.shape(t), np.nan)
+
     def mass_law(self, t: np.ndarray) -> np.ndarray:
-        """The exact mean mass."""
-        start = np.mean(self.read("mass", (slice(None), 0)))
-        if self.conserves_mass:
-            return np.full_like(t, start)
-        phi = self.read("phi")[: (self.grid.n + 1) // 2]
-        growth = self.settings.kappa**2 * (2 * phi @ phi - phi[0] ** 2) * t
-        return start * np.exp(growth) if self.settings.noise == "complex" else start + self.grid.length * growth
+        return self.law("mass", t)
 
     def spread_frames(self, most: int) -> slice:
         return slice(0, self.frames, math.ceil(self.frames / most))
@@ -136,7 +156,7 @@ class Run:
 
     def series(self, frames: slice) -> Series:
         t = self.read("t", frames)
-        sums, drifts, start = np.zeros((5, len(t))), np.zeros((2, len(t))), np.zeros(2)
+        sums, drifts = np.zeros((5, len(t))), np.zeros((2, len(t)))
         for block in self.sample_blocks(len(t)):
             now, first = (
                 np.array([self.read(name, (block, at)) for name in ("mass", "energy")]) for at in (frames, slice(1))
@@ -144,12 +164,18 @@ class Run:
             change = now - first
             sums += np.nansum([np.isfinite(now[0]), *now, change[1], change[1] ** 2], axis=1)
             drifts = np.fmax(drifts, np.fmax.reduce(abs(change) / np.where(first == 0, 1, abs(first)), axis=1))
-            start += first.sum((1, 2)) / self.samples
         with np.errstate(invalid="ignore", divide="ignore"):
             mass, energy, change, square = sums[1:] / sums[0]
             error = np.sqrt(np.maximum(square - change**2, 0) / (sums[0] - 1))
-        law = start[1] + t * start[0] * self.attributes["energy_rate_per_mass"]
-        return Series(t, mass, drifts[0], energy, drifts[1], error, law)
+        return Series(t, mass, drifts[0], energy, drifts[1], error, self.law("energy", t))
+
+    def course(self, name: str, frames: slice) -> Course:
+        sums, change = np.zeros((2, count := len(self.read("t", frames)))), np.zeros(count)
+        for block in self.sample_blocks(count):
+            now, first = (self.read(name, (block, at)) for at in (frames, slice(1)))
+            sums += np.nansum([np.isfinite(now), now], axis=1)
+            change = np.fmax(change, np.fmax.reduce(abs(now - first), axis=0))
+        return Course(sums[1] / np.where(sums[0], sums[0], np.nan), change)
 
 
 def load_run(path: Path | str) -> Solution:

@@ -12,26 +12,39 @@ from typing import Any, Literal, Self
 import pydantic
 from pydantic import Field
 
+from ...equations.catalogue import EQUATIONS, defaults_of, equation_name
 from ...schemes.catalogue import SCHEMES
 
 CONFIG_VERSION = 1
-MAX_N, MAX_SAMPLES, MAX_STEPS = 2**22, 10**9, 10**13
+MAX_N, MAX_SAMPLES, MAX_STEPS, MAX_FIELDS = 2**22, 10**9, 10**13, 1000
+EquationName: Any = Literal[*EQUATIONS]
 SchemeName: Any = Literal[*SCHEMES, "rk"]
 _SYNONYMS = {entry.kind.lower(): "rk" if entry.tableau else name for name, entry in SCHEMES.items()}
+
+_SPELLINGS = {"float32": "complex64", "float64": "complex128", "polarisation": "polarization"}
 
 
 class Settings(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
+    equation: EquationName = Field("nls", description="")
     n: int | None = Field(None, ge=4, le=MAX_N, description="Grid points. Default: those of the initial file, or 256.")
     length: float | None = Field(
         None, gt=0, description="Of the torus, such as 40 or 4pi. Default: the file's, or 2pi."
     )
     origin: float | None = Field(None, description="The first point. Default: that of the files, or 0.")
-    lam: float = Field(1.0, description="The cubic coefficient; positive defocuses.")
+    lam: float = Field(1.0, description="The coefficient of the nonlinear term; positive defocuses.")
+    mass: float = Field(0.0, description="That of the wave equation.")
+    fields: int | None = Field(None, ge=1, le=MAX_FIELDS, description="For manakov. Default: the coupling's, or 2.")
+    coupling: list[list[float]] | float | None = Field(
+        None, description="For manakov: a symmetric matrix, as YAML, or one number for all between different fields."
+    )
     quintic: float = Field(0.0, description="The coefficient of a further term |u|^4 u.")
     potential: str | None = Field(None, description="V(x): a number or a file.")
-    noise: Literal["real", "complex", "additive", "additive-complex", "basis", "none"] = Field("real", description="")
+    noise: Literal["real", "complex", "additive", "additive-complex", "basis", "polarization", "none"] = Field(
+        "real", description=""
+    )
+    gamma: float | None = Field(None, ge=0, description="Of polarisation-mode dispersion. Implies polarization noise.")
     kappa: float = Field(1.0, description="The strength of the noise.")
     spectrum: str | None = Field(
         None, description="power-law:2 (the default), gaussian:LENGTH, white:CUTOFF or a file."
@@ -66,7 +79,9 @@ class Settings(pydantic.BaseModel):
     stats_only: bool = Field(False, description="Keep statistics and the last states, not every saved state.")
     record_noise: bool = Field(False, description="Store each step's noise, as training data need.")
     device: str = Field("cpu", description="A torch device, such as cuda.")
-    dtype: Literal["complex128", "complex64"] = Field("complex128", description="")
+    dtype: Literal["complex128", "complex64"] = Field(
+        "complex128", description="The precision; float64 and float32 mean the same."
+    )
     backend: Literal["auto", "fused", "torch"] = Field("auto", description="")
     chunk: int | None = Field(
         None, ge=1, description="Samples in memory at once. Default: about half a million points."
@@ -78,15 +93,21 @@ class Settings(pydantic.BaseModel):
         match = re.fullmatch(r"(-?)([\d.]*) ?\*? ?(pi|π)", value) if isinstance(value, str) else None
         return float(match[1] + (match[2] or "1")) * math.pi if match else value
 
+    @pydantic.field_validator("equation", mode="before")
+    @classmethod
+    def _any_name(cls, value: Any) -> Any:
+        return equation_name(value)
+
     @pydantic.field_validator("scheme", "noise", "dtype", "backend", mode="before")
     @classmethod
     def _any_spelling(cls, value: Any) -> Any:
         name = str(value).lower().replace("_", "-").removeprefix("torch.")
+        name = _SPELLINGS.get(name, name)
         return _SYNONYMS.get(name.replace("-", ""), name)
 
     @classmethod
     def stored(cls, values: dict[str, Any]) -> Self:
-        """Those of a run or a checkpoint. Format 1 had no origin and no first step."""
+        """Those of a run or a checkpoint. Format 1 had no origin and no first step, and 1 and 2 no equation."""
         return cls.parse({"origin": 0.0, "first_step": 0, **values})
 
     @classmethod
@@ -96,7 +117,7 @@ class Settings(pydantic.BaseModel):
             nearest = difflib.get_close_matches(key.lower(), [*cls.model_fields, "out"], 1, cutoff=0.0)[0]
             raise ValueError(f"There is no setting {key!r}. Did you mean {nearest!r}?")
         try:
-            return cls(**values)
+            return cls(**defaults_of(values) | values)
         except pydantic.ValidationError as error:
             first = error.errors()[0]
             cause = first["msg"].removeprefix("Input ").partition(", unable")[0]

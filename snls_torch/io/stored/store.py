@@ -67,7 +67,7 @@ class Sheet:
         return sheet
 
     def write(self, name: str, values: Any, first: int = 0, second: int = 0) -> None:
-        """Write a box that starts at these indices of the first two axes, and spans any third."""
+        """Write a box that starts at these indices of the first two axes, and spans the rest."""
         offset, shape, dtype = self.places[name]
         values = np.ascontiguousarray(values, dtype)
         if not values.size:

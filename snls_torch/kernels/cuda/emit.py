@@ -5,6 +5,7 @@ transforms, sums and gathers. Several of those share their barriers where they c
 """
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
@@ -26,7 +27,7 @@ BARRIER = "__syncthreads();"
 
 
 def identifier(name: str) -> str:
-    return name.replace(" ", "_")
+    return re.sub(r"\W", lambda match: "_" if match[0] == " " else f"_{ord(match[0]):x}", name, flags=re.ASCII)
 
 
 class Emitter:

@@ -67,12 +67,14 @@ class Recorder(Graph):
         cells = each(lambda index: self.row(barriers.read(array, index, length, size, scope), length), cells)
         return self.batched(cells, array.parts == 2)
 
-    def uniforms(self, use: Callable[..., Traced], weights: Any, streams: int, length: int, negative_from: int) -> Any:
+    def uniforms(
+        self, use: Callable[..., Traced], weights: Any, streams: range, length: int, negative_from: int
+    ) -> Any:
         """The sum of `use(weights[j], *philox.uniforms(...))` over a step's fine steps j."""
         where = rows.natural(length)
 
         def term(scope: int) -> list[Traced]:
-            drawn = [barriers.uniforms(scope, stream, where.size, negative_from, length) for stream in range(streams)]
+            drawn = [barriers.uniforms(scope, stream, where.size, negative_from, length) for stream in streams]
             cells = [
                 [
                     [

@@ -6,7 +6,8 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from ...equations.observables import energy, mass
+from ...equations.observables import invariants
+from ...model.precision import widened
 from ...solver.layer import SNLSLayer
 from .module import Propagator, warn_of_other_lightning
 
@@ -30,15 +31,12 @@ class ConservationMonitor(pl.Callback):
     @torch.no_grad()
     def _measure(self, layer: Any, arguments: tuple[Any, ...], keywords: dict[str, Any], output: Tensor) -> None:
         start = arguments[0] if arguments else keywords.get("u0", keywords.get("u"))
-        ends = [torch.as_tensor(u).to(torch.complex128).expand_as(output) for u in (start, output)]
-        times, equation = (0.0, layer.t_end), layer.equation
-        for name, (before, after) in {
-            "drift/mass": [mass(u, equation.grid) for u in ends],
-            "drift/energy": [energy(u, equation, t) for u, t in zip(ends, times, strict=True)],
-        }.items():
-            self._drifts.setdefault(name, []).append(
-                ((after - before) / torch.where(before == 0, 1, before)).abs().max()
-            )
+        equation, output = layer.equation, widened(output)
+        first = invariants(torch.as_tensor(start).to(output).expand_as(output), equation, 0.0)
+        last = invariants(output, equation, layer.t_end)
+        for name in sorted(equation.drifts):
+            scale = torch.where(first[name] == 0, 1, first[name]) if name in ("mass", "energy") else 1
+            self._drifts.setdefault(f"drift/{name}", []).append(((last[name] - first[name]) / scale).abs().max())
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:
         for hook in self._hooks:

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...equations.snls import require_cubic
 from ...io.base.facts import report
 from ...io.stored.layout import CONSTANTS
 from ...io.stored.run import Run
 from ...io.stored.settings import Settings
+from ...io.stored.setup import equation_of, grid_of
 from ...model.times import count_steps
 from ...runs.resolve import resolve
 from ...runs.simulation import Job, Simulation
@@ -30,6 +32,7 @@ class DrivenData(TransitionData):
     def __init__(
         self, settings: Settings, constants: dict[str, np.ndarray], steps: int, batch_size: int, seed: int
     ) -> None:
+        require_cubic(equation_of(settings, constants, grid_of(settings)), "Training a surrogate")
         samples, self.every = settings.samples or 0, settings.save_every or 1
         self.frames, held = steps // self.every, min(MOST_HELD_OUT, max(1, samples // 10))
         if samples < 3 or not self.frames:

@@ -1,0 +1,263 @@
+"""The protocol between an equation and the solver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from types import SimpleNamespace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from torch import Tensor
+
+from ..model.checks import as_state, as_tensor, coefficient, hold
+from ..model.fourier import abs2
+from ..model.grid import Grid
+from ..model.noise import AdditiveNoise, Noise
+from .potentials import WithPotential
+from .terms import LocalPotential
+
+Iterate = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]  # (update, first guess) -> fixed point
+Multiplier = Tensor | tuple[tuple[Tensor, ...], ...]  # for each mode a factor, or a matrix on the components
+
+
+class Coefficients(SimpleNamespace):
+    """An equation's coefficients by name, as tensors that broadcast against its states."""
+
+    def __getattr__(self, name: str) -> Tensor:
+        raise AttributeError(
+            f"There is no coefficient {name!r} here, only {list(vars(self))}. Pass each to Equation.__init__, and name "
+            "those of the linear flow in `linear`."
+        )
+
+
+class Part(NamedTuple):
+    """What acts over part of a step. Its tensors broadcast against states (batch, *shape)."""
+
+    t: float  # how long it lasts. To undo it, this and the next three are negated.
+    strength: Tensor  # lam t, or t if there is no coefficient `lam`
+    w: Tensor  # kappa dW of a multiplicative noise, plus V t
+    source: Tensor | None  # kappa dW of an additive noise
+    c: Coefficients
+    k: Tensor  # the wavenumbers
+    iterate: Iterate
+
+
+class Equation(WithPotential, ABC):
+    """du = L u dt + N(u) dt + noise on a torus, with L diagonal in the modes.
+
+    A subclass gives `linear_flow` and `local_flow`, in plain torch. Splitting then solves it, with kernels and
+    gradients. Its methods read coefficients from their argument `c`, and never from `self`: that is how those get
+    their batch axes, precision and gradients.
+
+    Args:
+        coefficients: real numbers, tensors with batch axes or parameters. They become attributes. One that is called
+            `lam` is taken to be the factor of N.
+
+    Attributes:
+        components: the names of the state's rows, for states (*batch, rows, n). With none, they are (*batch, n).
+        linear: the coefficients that `linear_flow` reads. If they are plain numbers, it is computed only once.
+        coefficient_axes: for a coefficient that is no scalar, how many axes follow its batch axes. The last has the
+            length 1 or n.
+        noises: the kinds that it takes.
+        reversible: whether both flows are stable backwards in time. The adjoint then undoes steps, and need not
+            replay them.
+        offers: what it has for schemes that need more than the two flows. See `Scheme.needs`.
+        kept_without_noise: which of "mass" and "energy" are.
+    """
+
+    components: tuple[str, ...] = ()
+    is_complex: ClassVar[bool] = True
+    linear: ClassVar[tuple[str, ...]] = ()
+    coefficient_axes: ClassVar[dict[str, int]] = {}
+    noises: ClassVar[tuple[type[Noise], ...]] = (AdditiveNoise,)
+    reversible: ClassVar[bool] = False
+    offers: ClassVar[tuple[str, ...]] = ()
+    kept_without_noise: ClassVar[tuple[str, ...]] = ()
+    terms: tuple[LocalPotential, ...] = ()
+    _names: tuple[str, ...]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """What was true of the parent's flows need not be true of new ones."""
+        super().__init_subclass__(**options)
+        if {"linear_flow", "local_flow", "forced"} & vars(cls).keys():
+            cls.offers, cls.reversible = vars(cls).get("offers", ()), vars(cls).get("reversible", False)
+
+    def __init__(self, grid: Grid, noise: Noise | None = None, potential: Any = None, **coefficients: Any) -> None:
+        super().__init__()
+        if not isinstance(grid, Grid):
+            raise TypeError(f"grid must be a Grid, such as Grid(256), not {type(grid).__name__}.")
+        self.grid, self.noise, self._names = grid, noise, tuple(coefficients)
+        for name, value in coefficients.items():
+            if hasattr(Equation, name):
+                raise ValueError(f"A coefficient cannot be called {name!r}, which every equation has already.")
+            hold(self, name, value)
+        self._hold_potential(potential)
+        self.check_noise()
+
+    # The dynamics.
+
+    @abstractmethod
+    def linear_flow(self, k: Tensor, t: float, c: Coefficients) -> Multiplier:
+        """exp(t L) at the wavenumbers `k`."""
+
+    @abstractmethod
+    def local_flow(self, u: Tensor, part: Part) -> Tensor:
+        """The flow of N and of `part.w` over `part.t`: exact, or symmetric in time."""
+
+    def forced(self, u: Tensor, source: Tensor) -> Tensor:
+        """The state after an increment (batch, `fields`, n) of an additive noise."""
+        return u + source
+
+    def split_off(self, u: Tensor, potential: Tensor | None, dt: float, share: float) -> Tensor:
+        """The flow, over a share of a step, of what acts on either side of every scheme."""
+        return u
+
+    def resonance(self, dt: float, like: Tensor) -> Any:
+        """A `Resonance`, if it `offers` "midpoint"."""
+        raise NotImplementedError(f"{type(self).__name__} has no resonance map.")
+
+    def stiffness(self, size: float) -> tuple[float, str] | None:
+        """The rate of N for `lam = 1` on states of this largest modulus, and its formula. It is for advice alone."""
+        return None
+
+    # What is measured. These states are (..., *shape), in double precision.
+
+    def amplitudes(self, u: Any) -> Any:
+        """The rows (..., `fields`, n) that have a mass, a spectrum and a picture."""
+        return u if self.components else u[..., None, :]
+
+    def hamiltonian(self, u: Tensor, c: Coefficients) -> Tensor:
+        """The energy, apart from that of a potential."""
+        raise ValueError(f"{type(self).__name__} has no energy: it does not define hamiltonian(u, c).")
+
+    def further_invariants(self, u: Tensor, c: Coefficients) -> dict[str, Tensor]:
+        """Those beside the mass and the energy."""
+        return {}
+
+    @property
+    def conserved(self) -> set[str]:
+        """The invariants that are constant on every path of its noise."""
+        return set() if self.is_noisy else {*self.kept_without_noise}
+
+    def mean_laws(self, start: dict[str, Tensor], t: Tensor, c: Coefficients) -> dict[str, Tensor]:
+        """The exact means at `t` of invariants that the noise changes, as far as they are known.
+
+        Here each coefficient has just its own axes.
+        """
+        return {}
+
+    # Initial data.
+
+    def state_of(self, waves: np.ndarray) -> np.ndarray:
+        """The state that complex waves (..., `fields`, n) stand for."""
+        state = waves if self.components else waves[..., 0, :]
+        return state if self.is_complex else state.real
+
+    def soliton_at(self, y: np.ndarray, a: float, velocity: float) -> np.ndarray:
+        """The solitary wave of width 1/a, at the distances `y` from its centre."""
+        raise ValueError(f"{type(self).__name__} has no soliton. Use rough, smooth or plane-wave data, or your own.")
+
+    # All that follows from the above.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one state."""
+        return (len(self.components), self.grid.n) if self.components else (self.grid.n,)
+
+    @property
+    def fields(self) -> int:
+        """How many independent fields a state holds. Each has its own additive noise and random data."""
+        return len(self.components) or 1
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.noise is not None and not self.noise.is_silent
+
+    @property
+    def drifts(self) -> set[str]:
+        """The invariants whose change is worth logging."""
+        return self.conserved | {*self.kept_without_noise}
+
+    def density(self, u: Tensor) -> Tensor:
+        """Of the mass: (..., n)."""
+        return abs2(self.amplitudes(u)).sum(-2)
+
+    def integral(self, values: Tensor) -> Tensor:
+        """Over the torus and the rows, of values (..., *shape) on any number of points."""
+        return self.grid.length / values.shape[-1] * values.sum((-2, -1) if self.components else -1)
+
+    def as_state(self, value: Any, name: str = "u") -> Tensor:
+        u, kind = as_tensor(value, name), type(self).__name__
+        if u.is_complex() and not self.is_complex:
+            raise ValueError(
+                f"{name} is {u.dtype}, but a state of {kind} is real. Pass {name}.real, or give the equation in place "
+                "of the grid to a function of snls.initial."
+            )
+        u = as_state(u, self.grid.n, name, self.is_complex)
+        if self.components and u.shape[-2:] != self.shape:
+            raise ValueError(
+                f"{name} has shape {tuple(u.shape)}, but this {kind} has the fields {', '.join(self.components)}. "
+                f"Stack them to (*batch, {len(self.components)}, {self.grid.n}){self._other_fields(u)}."
+            )
+        return u
+
+    def _other_fields(self, u: Tensor) -> str:
+        return ""
+
+    def check_noise(self) -> None:
+        noise, kind = self.noise, type(self).__name__
+        if noise is None:
+            return
+        if not isinstance(noise, Noise):
+            raise TypeError(f"noise must be None or a noise such as RealNoise(phi), not {type(noise).__name__}.")
+        is_too_complex = noise.is_complex and not self.is_complex
+        if is_too_complex or not isinstance(noise, self.noises) or noise.fields not in (None, self.fields):
+            kinds = [known.__name__ for known in self.noises if known.fields in (None, self.fields)]
+            cause = ", which is complex" if is_too_complex else ""
+            cause = cause if noise.fields is None else f", which is for {noise.fields} coupled fields"
+            raise ValueError(
+                f"This {kind} cannot take {type(noise).__name__}{cause}. Use None, or "
+                f"{'' if self.is_complex else 'a real '}{' or '.join(name for name in kinds if name != 'Noise')}."
+            )
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        return self._names
+
+    def coefficients(self, like: Tensor) -> dict[str, Tensor]:
+        """Checked, in the real dtype and on the device of `like`."""
+        return {name: coefficient(getattr(self, name), name, like) for name in self.coefficient_names}
+
+    def against_states(self, coefficients: dict[str, Tensor]) -> Coefficients:
+        """With the axes that each scalar needs to broadcast."""
+        axes, own = (..., *[None] * len(self.shape)), self.coefficient_axes
+        return Coefficients(**{name: x if name in own else x[axes] for name, x in coefficients.items()})
+
+    @property
+    def fixed(self) -> dict[str, float] | None:
+        """The coefficients of the linear flow, if all are plain numbers."""
+        values = {name: getattr(self, name) for name in self.linear}
+        return values if all(isinstance(value, float) for value in values.values()) else None
+
+    @property
+    def structure(self) -> Hashable:
+        """All that a step reads from the equation itself."""
+        values = None if (fixed := self.fixed) is None else (*fixed.values(),)
+        return type(self), self.grid, self.components, self.coefficient_names, self.terms, values
+
+    def snapshot(self) -> Self:
+        """A copy that keeps this `structure`, whatever is assigned to the original."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def refined(self, size: int) -> Self:
+        """The same equation on `size` points. Functions are evaluated there, and values are interpolated."""
+        named = self.coefficients(self.grid.x).items()
+        on_grid = [name for name, x in named if name in self.coefficient_axes and x.shape[-1] > 1]
+        fine = self._on_points(size, ["potential", *on_grid])
+        fine.noise = None if self.noise is None else self.noise.refined(self.grid, size)
+        return fine
+
+    def extra_repr(self) -> str:
+        values = {name: getattr(self, name) for name in self.coefficient_names}
+        return ", ".join([f"{self.grid}", *(f"{name}={x:g}" for name, x in values.items() if isinstance(x, float))])

@@ -1,0 +1,80 @@
+"""The nonlinear wave, or Klein-Gordon, equation."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..model.fourier import abs2, to_modes
+from ..model.grid import Grid, wavenumbers
+from ..model.noise import AdditiveNoise, BasisNoise, Noise, RealNoise
+from .base import Coefficients, Equation, Multiplier, Part
+from .maps.spectral import constant, positive_root
+
+
+class Wave(Equation):
+    """du = p dt, dp = (u_xx - mass^2 u - lam u^3) dt + noise on a torus, for real states (*batch, 2, n) of u and p.
+
+    The linear flow turns each mode's pair exactly, so splitting on it is the trigonometric method. The cubic term is
+    taken on the grid.
+
+    Args:
+        mass, lam: numbers, tensors with batch axes or parameters.
+        noise: None, `kappa dW` for a real `AdditiveNoise`, or `kappa u dW` for `RealNoise` or `BasisNoise`. It acts
+            on p through u, so Itô and Stratonovich agree.
+    """
+
+    mass: Any
+    lam: Any
+    components = ("u", "u_t")
+    fields = 1
+    is_complex = False
+    linear = ("mass",)
+    noises = (AdditiveNoise, RealNoise, BasisNoise)
+    kept_without_noise = ("energy",)
+    reversible = True
+
+    def __init__(self, grid: Grid, mass: Any = 0.0, lam: Any = 1.0, noise: Noise | None = None) -> None:
+        super().__init__(grid, noise, mass=mass, lam=lam)
+
+    def linear_flow(self, k: Tensor, t: float, c: Coefficients) -> Multiplier:
+        omega = positive_root(c.mass**2, k**2)
+        cosine, sine = torch.cos(t * omega), torch.sin(t * omega)
+        return (cosine, sine / omega), (-omega * sine, cosine)
+
+    def local_flow(self, u: Tensor, part: Part) -> Tensor:
+        x = self.amplitudes(u)
+        return self.forced(u, (part.w - part.strength * x * x) * x)
+
+    def forced(self, u: Tensor, source: Tensor) -> Tensor:
+        x, p = u.split(1, -2)
+        return torch.cat([x, p + source], -2)
+
+    def amplitudes(self, u: Any) -> Any:
+        return u[..., :1, :]
+
+    def hamiltonian(self, u: Tensor, c: Coefficients) -> Tensor:
+        """int (p^2 + u_x^2 + mass^2 u^2) / 2 + lam u^4 / 4."""
+        (x, p), k = u.split(1, -2), constant(wavenumbers(self.grid), u)
+        slope = self.grid.n * abs2(k * to_modes(x))
+        return self.integral((p**2 + slope + (c.mass * x) ** 2) / 2 + c.lam / 4 * x**4)
+
+    def further_invariants(self, u: Tensor, c: Coefficients) -> dict[str, Tensor]:
+        """The momentum -int p u_x, to which the Nyquist mode adds nothing."""
+        (x, p), k = to_modes(u).split(1, -2), constant(wavenumbers(self.grid), u)
+        return {"momentum": self.integral(self.grid.n * k * (p.conj() * x).imag)}
+
+    @property
+    def conserved(self) -> set[str]:
+        return set() if self.is_noisy else super().conserved | {"momentum"}
+
+    def mean_laws(self, start: dict[str, Tensor], t: Tensor, c: Coefficients) -> dict[str, Tensor]:
+        if not isinstance(self.noise, AdditiveNoise):
+            return {}
+        return {"energy": start["energy"] + self.grid.length / 2 * self.noise.variance(self.grid, t) * t}
+
+    def state_of(self, waves: np.ndarray) -> np.ndarray:
+        """Each mode travels as it would with no mass, so p is as rough as u_x."""
+        p = np.fft.ifft(abs(wavenumbers(self.grid)) * np.fft.fft(waves.imag))
+        return np.concatenate([waves.real, p.real], -2)
