@@ -1,6 +1,9 @@
 """The schemes as their definitions state them: O(n^3) sums, with every time integral taken by quadrature."""
 
+import copy
+
 import numpy as np
+import scipy.linalg
 
 POINTS, WEIGHTS = np.polynomial.legendre.leggauss(60)
 POINTS, WEIGHTS = (POINTS + 1) / 2, WEIGHTS / 2
@@ -68,10 +71,13 @@ class Sums:
         d = 1 - np.sinc(self.dt * np.outer(self.k, self.k) / np.pi) ** 2
         return 2 * d - np.diag(np.diag(d))
 
+    def felt(self, density):
+        return density
+
     def kick(self, v, noise, share, node, strength=0.0):
         angle, push = noise(share), -0.5j * self.source(share)
         u = ifft(self.flow(v, node)) + push
-        u = u * np.exp(-1j * (angle + strength * abs(u) ** 2 * np.exp(np.imag(angle))))
+        u = u * np.exp(-1j * (angle + strength * self.felt(abs(u) ** 2) * np.exp(np.imag(angle))))
         return self.flow(fft(u + push), -node)
 
     def forced(self, noise, share, z):
@@ -150,3 +156,91 @@ def noise_integrals(grid, noise, record):
     fields = [field(record.moment(m)[0].numpy()) / record.dt**m for m in range(3)]
     s = np.array([0.0, 0.5, 1.0])
     return lambda f: np.polynomial.polynomial.polyfit(s, f(s), 2) @ fields
+
+
+class CoupledSums(Sums):
+    """For modes (fields, n) and a matrix of couplings."""
+
+    def __init__(self, grid, dt, source, matrix):
+        super().__init__(grid, dt, source)
+        self.matrix = matrix
+
+    def cubic(self, weight, v):
+        m, m1, m2, m3 = self.quartets
+        total = np.zeros_like(v)
+        for (a, b), factor in np.ndenumerate(self.matrix):
+            np.add.at(total[a], m, factor * weight * v[b, m1].conj() * v[b, m2] * v[a, m3])
+        return total
+
+    def felt(self, density):
+        return self.matrix @ density
+
+    def averaged(self, v, strength, noise):
+        """What averaging takes from the quartets with k2 = k1 or k3 = k1 is given back: by a rotation if it is one."""
+        m, m1, m2, m3 = self.quartets
+        weight = self.averaged_weight()
+        lost = 1 - weight.real
+
+        def rotate(v):
+            rates = np.zeros(v.shape)
+            for (a, b), factor in np.ndenumerate(self.matrix):
+                np.add.at(rates[a], m, factor * lost * ((m2 == m1) | ((m3 == m1) & (a == b))) * abs(v[b, m1]) ** 2)
+            return v * np.exp(-0.5j * strength * rates)
+
+        def exchange(z):
+            others = copy.copy(self)
+            others.matrix = self.matrix - np.diag(np.diag(self.matrix))
+            return others.cubic(lost * (m3 == m1) * (m2 != m1), z)
+
+        first, second = (lambda s, r=r: lagrange(GAUSS, s)[r] for r in range(2))
+        v = rotate(self.kick(v, noise, first, GAUSS[0]))
+        v = 2 * converge(lambda z: v - 0.5j * strength * (self.cubic(weight, z) + exchange(z)), v) - v
+        return self.kick(rotate(v), noise, second, GAUSS[1])
+
+
+class KdVSums(Sums):
+    def __init__(self, grid, dt, source):
+        modes = np.arange(-((grid.n - 1) // 2), (grid.n + 1) // 2)
+        self.dt, self.source, self.k = dt, source, np.zeros(grid.n)
+        self.k[modes] = grid.dk * modes
+        self.triads = np.array([(a + b, a, b) for a in modes for b in modes if a + b in modes]).T
+
+    def flow(self, v, share=1.0):
+        return np.exp(1j * share * self.dt * self.k**3) * v
+
+    def reflect(self, v, strength, weight):
+        def update(z):
+            total = np.zeros_like(z)
+            np.add.at(total, self.triads[0], weight * z[self.triads[1]] * z[self.triads[2]])
+            return v - 0.25j * strength * self.k * total
+
+        return 2 * converge(update, v) - v
+
+    def midpoint(self, v, strength, noise):
+        k, k1, k2 = self.k[self.triads]
+        weight = np.exp(1j * self.dt * np.outer(k1**3 + k2**3 - k**3, POINTS)) @ WEIGHTS
+        push = fft(self.source(whole) + 0 * self.k) / 2
+        return self.reflect(v + push, strength, weight) + self.flow(push, -1)
+
+    def kick(self, v, noise, share, node, strength=0.0):
+        push = fft(self.source(share) + 0 * self.k) / 2
+        return self.flow(self.reflect(self.flow(v, node) + push, strength, 1) + push, -node)
+
+
+class WaveSums(Sums):
+    def __init__(self, grid, dt, source, mass):
+        self.dt, self.source = dt, source
+        self.generators = np.array([[[0, 1], [-(k**2) - mass**2, 0]] for k in grid.k.tolist()])
+
+    def flow(self, v, share=1.0):
+        return np.einsum("kab,bk->ak", scipy.linalg.expm(share * self.dt * self.generators), v)
+
+    def kick(self, v, noise, share, node, strength=0.0):
+        u, p = ifft(self.flow(v, node))
+        return self.flow(fft([u, p - strength * u**3 + noise(share) * u + self.source(share)]), -node)
+
+
+def polarized(v, k, increments):
+    """The modes (2, n) after exp(-i k sigma . increments)."""
+    sigma = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+    return np.einsum("kab,bk->ak", scipy.linalg.expm(-1j * k[:, None, None] * np.tensordot(increments, sigma, 1)), v)

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -19,14 +18,24 @@ Iterate = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]  # (update, fir
 Multiplier = Tensor | tuple[tuple[Tensor, ...], ...]  # for each mode a factor, or a matrix on the components
 
 
-class Coefficients(SimpleNamespace):
-    """An equation's coefficients by name, as tensors that broadcast against its states."""
+class Coefficients:
+    """An equation's coefficients as attributes. They are tensors that broadcast against its states."""
+
+    def __init__(self, named: dict[str, Tensor]) -> None:
+        self._named = named
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._named
 
     def __getattr__(self, name: str) -> Tensor:
-        raise AttributeError(
-            f"There is no coefficient {name!r} here, only {list(vars(self))}. Pass each to Equation.__init__, and name "
-            "those of the linear flow in `linear`."
-        )
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._named:
+            raise AttributeError(
+                f"There is no coefficient {name!r} here, only {[*self._named]}. Pass each to Equation.__init__, and "
+                "name those of the linear flow in `linear`."
+            )
+        return self._named[name]
 
 
 class Part(NamedTuple):
@@ -230,7 +239,7 @@ class Equation(WithPotential, ABC):
     def against_states(self, coefficients: dict[str, Tensor]) -> Coefficients:
         """With the axes that each scalar needs to broadcast."""
         axes, own = (..., *[None] * len(self.shape)), self.coefficient_axes
-        return Coefficients(**{name: x if name in own else x[axes] for name, x in coefficients.items()})
+        return Coefficients({name: x if name in own else x[axes] for name, x in coefficients.items()})
 
     @property
     def fixed(self) -> dict[str, float] | None:

@@ -1,6 +1,5 @@
 """Coupled Schrödinger fields, and polarisation-mode dispersion."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,7 @@ class PolarizationNoise(FlowNoise):
     """
 
     gamma: Any
-    fields, strong_order = 2, 0.5
+    fields = 2
 
     def __init__(self, gamma: Any, kappa: Any = 1.0) -> None:
         super().__init__(kappa)
@@ -75,7 +74,7 @@ class Coupling(Pairing):
 
     def __init__(self, fields: int, matrix: Tensor | None) -> None:
         self.fields, self.matrix = range(fields), matrix
-        self.both = list(itertools.combinations_with_replacement(self.fields, 2))
+        self.both = [(a, b) for a in self.fields for b in range(a, fields)]
 
     def _weighted(self, a: int, b: int, x: Tensor) -> Tensor:
         return x if self.matrix is None else self.matrix[..., a, b, :] * x
@@ -177,7 +176,7 @@ class CoupledSNLS(SNLS):
         return named if self.coupling is None else named | {"coupling": self._coupling(like).unsqueeze(-1)}
 
     def pairing(self, c: Coefficients) -> Coupling:
-        return Coupling(self.fields, vars(c).get("coupling"))
+        return Coupling(self.fields, c.coupling if "coupling" in c else None)
 
     def further_invariants(self, u: Tensor, c: Coefficients) -> dict[str, Tensor]:
         masses = (self.grid.dx * abs2(u).sum(-1)).unbind(-1)

@@ -123,7 +123,7 @@ def invariants(u: Any, equation: Equation, t: Any = None) -> dict[str, Tensor]:
 
 def mean_laws(start: dict[str, Tensor], equation: Equation, t: Tensor) -> dict[str, Tensor]:
     """The exact means at `t` of all invariants that have a law, from their values at the start."""
-    changing = equation.mean_laws(start, t, Coefficients(**equation.coefficients(t))) if equation.is_noisy else {}
+    changing = equation.mean_laws(start, t, Coefficients(equation.coefficients(t))) if equation.is_noisy else {}
     return changing | {name: start[name] + 0 * t for name in equation.conserved}
 
 

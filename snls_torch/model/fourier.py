@@ -13,7 +13,7 @@ _padding = threading.local()
 
 def to_modes(u: Tensor) -> Tensor:
     """MKL refuses an empty batch, and in older releases of torch an expanded one."""
-    return torch.fft.fft(u.contiguous(), norm="forward") if u.numel() else u.to(u.dtype.to_complex())
+    return torch.fft.fft(u.contiguous(), norm="forward") if u.numel() else u + 0j
 
 
 def to_grid(v: Tensor) -> Tensor:

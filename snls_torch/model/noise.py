@@ -33,7 +33,6 @@ class Noise(Holder, ABC):
     additive: ClassVar[bool] = False
     amplitude_axes: ClassVar[int] = 1  # the axes of `amplitude` after the batch axes
     fields: ClassVar[int | None] = None  # how many an equation must have, if that matters
-    strong_order: ClassVar[float] = 1  # the most that a scheme can reach with it
 
     def __init__(self, kappa: Any) -> None:
         super().__init__()

@@ -105,7 +105,7 @@ class Simulation:
         return fine
 
     @property
-    def order(self) -> float:
+    def order(self) -> int:
         noise = self.equation.noise if self.equation.is_noisy else None
         return Step(self.scheme, self.equation, self.settings.dt, noise, wide=False).order
 

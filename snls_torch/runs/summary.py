@@ -13,7 +13,7 @@ def _last(run: Run, name: str) -> torch.Tensor:
 
 
 def _error_lines(run: Run) -> list[str]:
-    names, order = companions(run.settings), float(run.attributes["order"])
+    names, order = companions(run.settings), int(run.attributes["order"])
     alive = torch.stack([_last(run, f"{name}_distance")[:, 0].isfinite() for name in names]).all(0)
 
     def last(name: str) -> torch.Tensor:

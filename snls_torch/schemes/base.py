@@ -29,7 +29,7 @@ class Terms(_Terms):
     """
 
     dt: float = 1.0
-    c = Coefficients()
+    c = Coefficients({})
     k: Any = None
 
     def of_step(self, dt: float, c: Coefficients, k: Tensor) -> "Terms":

@@ -59,7 +59,7 @@ def halvable(path: BrownianPath | RecordedPath, dt: float) -> BrownianPath | Rec
     return path
 
 
-def richardson(coarse: Tensor, fine: Tensor, order: float) -> ErrorEstimate:
+def richardson(coarse: Tensor, fine: Tensor, order: int) -> ErrorEstimate:
     """From an observable (samples, times, ...) of a run, and of the same run at half the step."""
     error, count = (coarse - fine) / (1 - 2.0**-order), len(coarse)
     spread = coarse.std(0) if count > 1 else torch.full_like(coarse[0].abs(), math.nan)

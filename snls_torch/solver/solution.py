@@ -108,7 +108,7 @@ class Solution:
     t_final: float  # `t_end`, unless an observer stopped the run
     stats: Stats
     half_step: "Solution | None" = None  # with `estimate_error=True`, the same run at half the step
-    order: float = 1  # the order that the error estimates assume
+    order: int = 1  # the order that the error estimates assume
     double_grid: "Solution | None" = None  # with `estimate_error="space"`, the same run on twice the points
     scheme: Scheme | None = None
     path: BrownianPath | RecordedPath | None = None  # to go on with: from `t_final`, its noise is new at any step

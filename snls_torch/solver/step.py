@@ -77,12 +77,10 @@ class Step(NamedTuple):
         return self.scheme.invertible and self.equation.reversible
 
     @property
-    def order(self) -> float:
+    def order(self) -> int:
         """Symmetric splitting has order 2, whatever lies between its halves."""
-        order: float = self.scheme.order(noisy=self.noise is not None)
-        if self.equation.terms or (self.equation.potential is not None and self.scheme.outside == "all"):
-            order = min(order, 2)
-        return order if self.noise is None else min(order, self.noise.strong_order)
+        order, has_potential = self.scheme.order(noisy=self.noise is not None), self.equation.potential is not None
+        return min(order, 2) if self.equation.terms or (has_potential and self.scheme.outside == "all") else order
 
     def _working(self, x: Any) -> Any:
         return widened(x) if self.wide else x
@@ -109,7 +107,7 @@ class Step(NamedTuple):
                 source = field.unflatten(1, (moments, equation.fields)) if equation.components else field
             else:
                 w = field if w is None else w + field
-        lam = vars(c).get("lam", maps.k.new_ones(1, *[1] * len(equation.shape)))
+        lam = c.lam if "lam" in c else maps.k.new_ones(1, *[1] * len(equation.shape))
         w = lam.new_zeros(1, moments, self.grid.n) if w is None else w
         terms = Terms(self.dt * lam, self._for_rows(w), source).of_step(self.dt, c, maps.k)
         return Forcing(terms, self._for_rows(outside), increments)

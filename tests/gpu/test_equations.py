@@ -1,0 +1,39 @@
+"""The CUDA text of the further equations. Without a GPU it runs on CPU threads."""
+
+import pytest
+import torch
+
+import snls_torch as snls
+from tests.equations.models import model, numbers, solved
+from tests.gpu import hardware
+from tests.support import CATALOGUE, gap, gradients
+
+SINGLE, DOUBLE = torch.complex64, torch.complex128
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme", "n", "dtype"),
+    [
+        ("manakov", "midpoint", 16, DOUBLE),
+        ("coupled", "strang", 32, SINGLE),
+        ("kdv", "midpoint", 64, DOUBLE),
+        ("wave", "gauss-splitting", 16, SINGLE),
+        ("own", "strang", 16, DOUBLE),
+    ],
+)
+def test_values_and_gradients_equal_those_of_torch(name, scheme, n, dtype, device):
+    inputs, results = (
+        [numbers(1.0, 0.7, 0.5, device=device), model(name, n, dtype=dtype, device=device)[1].requires_grad_()],
+        [],
+    )
+    for options in ({"backend": "fused"}, {"gradient": "unrolled"}):
+        final = solved(name, *inputs, steps=2, scheme=CATALOGUE[scheme], **options)
+        results.append([final, *gradients(final, inputs)])
+    assert max(map(gap, *results)) < (1e-11 if dtype == DOUBLE else 1e-4)
+
+
+@pytest.mark.parametrize("name", ["manakov", "kdv", "wave"])
+def test_the_default_scheme_compiles_and_fits_a_block(name, nvrtc):
+    text = snls.kernel_source(model(name, 256)[0], dtype=SINGLE)
+    registers, shared, _ = nvrtc.compile_for(80, text, 256).resources
+    assert hardware.resident_blocks(hardware.ARCHITECTURES[80], 256, registers, shared)
