@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from ..common import print_table
-from . import accuracy, gradients, kernels, reading, steps
+from . import accuracy, equations, gradients, kernels, reading, steps
 
 PARTS = (
     steps.forward,
@@ -19,6 +19,8 @@ PARTS = (
     gradients.backward,
     gradients.memory,
     accuracy.time_to_error,
+    equations.manakov,
+    equations.kdv,
 )
 BENCHMARKS = {part.__name__: part for part in PARTS}
 

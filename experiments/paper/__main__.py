@@ -1,16 +1,17 @@
 """python -m experiments.paper --out DIR"""
 
 import time
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from tqdm import tqdm
 
 from ..common import read_csv, write_csv
-from . import conservation, convergence, evolution, long_runs, stability, theorems, work_precision
+from . import conservation, convergence, equations, evolution, long_runs, stability, theorems, work_precision
 
-EXPERIMENTS = {
+EXPERIMENTS: dict[str, tuple[Any, Any]] = {
     "pathwise": (convergence.pathwise, convergence.draw),
     "strong": (convergence.strong, convergence.draw),
     "conservation": (conservation.conservation, conservation.draw_conservation),
@@ -22,6 +23,7 @@ EXPERIMENTS = {
     "iteration_failures": (theorems.iteration_failures, theorems.draw_iteration_failures),
     "work_precision": (work_precision.work_precision, work_precision.draw),
     "stability": (stability.stability, stability.draw),
+    **{kind: (partial(equations.run, kind), equations.draw) for kind in equations.STUDIES},
 }
 
 

@@ -39,9 +39,6 @@ class LinearFlows:
             for t in dict.fromkeys([*times, *(-t for t in times if equation.reversible)]):
                 self.tables[t] = _placed(equation.linear_flow(k, t, c), like)
 
-    def __getitem__(self, index: int) -> Multiplier:
-        return self.tables[self.times[index]]
-
     def __call__(self, index: int, u: Tensor, part: Part, backwards: bool = False) -> Tensor:
         t = -self.times[index] if backwards else self.times[index]
         multiplier = self.tables[t] if t in self.tables else self.equation.linear_flow(part.k, t, part.c)
@@ -64,7 +61,11 @@ class Resonance(ABC):
     late_source: ClassVar[bool] = False  # whether half of an additive noise follows the linear flow
 
     def __init__(self, equation: Equation, dt: float, like: Tensor) -> None:
-        self.equation, self.free = equation, LinearFlows(equation, [dt], like)
+        self.equation, self._flows = equation, LinearFlows(equation, [dt], like)
+
+    def free(self, u: Tensor, part: Part, backwards: bool) -> Tensor:
+        """The linear flow over the step."""
+        return self._flows(0, u, part, backwards)
 
     @abstractmethod
     def stage(self, u: Tensor, part: Part) -> Tensor:

@@ -15,7 +15,7 @@ from .base import Coefficients, Equation, Part
 from .flows import Resonance
 from .maps.pairing import Pairing
 from .maps.resonance import ResonanceMaps
-from .maps.spectral import cayley, constant, flow_multiplier, kick
+from .maps.spectral import apply_multiplier, cayley, constant, flow_multiplier, kick
 from .terms import LocalPotential
 
 
@@ -115,8 +115,11 @@ class CubicResonance(ResonanceMaps, Resonance):
     equation: SNLS
 
     def __init__(self, equation: SNLS, dt: float, like: Tensor, padding: bool = True) -> None:
-        ResonanceMaps.__init__(self, equation.grid, dt, like, padding)
-        Resonance.__init__(self, equation, dt, like)
+        super().__init__(equation.grid, dt, like, padding)
+        self.equation = equation
+
+    def free(self, u: Tensor, part: Part, backwards: bool) -> Tensor:
+        return apply_multiplier(self.flow.conj() if backwards else self.flow, u)
 
     def stage(self, u: Tensor, part: Part) -> Tensor:
         pairing, resolvent, gain = self.equation.pairing(part.c), 1 / (1 + 0.5j * part.w), -0.5j * part.strength

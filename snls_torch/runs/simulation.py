@@ -15,6 +15,7 @@ from ..equations.base import Equation
 from ..equations.observables import energy
 from ..io.stored.layout import REPORT
 from ..io.stored.settings import Settings
+from ..io.stored.setup import NOISES as NOISES
 from ..io.stored.setup import equation_of, path_of, scheme_of, state_dtype
 from ..model.grid import Grid
 from ..model.noise import SpectralNoise

@@ -54,5 +54,5 @@ def _moves(maps: Resonance, part: Part, backwards: bool) -> list[Callable[[Tenso
     def reflect(u: Tensor) -> Tensor:
         return 2 * maps.stage(u, part) - u
 
-    force, flow = partial(half_forced, maps.equation, part=part), partial(maps.free, 0, part=part, backwards=backwards)
+    force, flow = partial(half_forced, maps.equation, part=part), partial(maps.free, part=part, backwards=backwards)
     return [force, reflect, flow, force] if maps.late_source else [force, reflect, force, flow]

@@ -1,19 +1,40 @@
 """Splitting: exact linear flows between kicks, which are the equation's local flow and its noise."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor
 
-from ..equations.base import Equation
+from ..equations.base import Equation, Part
 from ..equations.flows import LinearFlows, kick
-from ..equations.maps.spectral import GAUSS_NODES
+from ..equations.maps.spectral import GAUSS_NODES, apply_multiplier, constant, flow_multiplier
 from ..equations.snls import SNLS
-from ..model.grid import Grid
+from ..model.grid import Grid, wavenumbers
 from .base import Iterate, Scheme, Terms
 
 GAUSS_KICKS = ((0.5, -0.5), (0.5, 0.5))  # w/2 + sqrt(3) h and w/2 - sqrt(3) h, in Legendre moments
+
+
+def flows_between(grid: Grid, dt: float, nodes: tuple[float, ...]) -> np.ndarray:
+    """The free flows of the NLS from the start of a step to each node in turn, and on to its end."""
+    return flow_multiplier(wavenumbers(grid), _spans(dt, nodes)[:, None])
+
+
+def _spans(dt: float, nodes: tuple[float, ...]) -> np.ndarray:
+    return dt * np.diff([0, *nodes, 1])
+
+
+class _Table:
+    """Multipliers (flows, n) for the cubic NLS. A subclass that has a `maps` of its own gives and gets those."""
+
+    equation = SNLS(Grid(4))  # its kick does not depend on the grid
+
+    def __init__(self, multipliers: Tensor) -> None:
+        self.multipliers = multipliers
+
+    def __call__(self, index: int, u: Tensor, part: Part, backwards: bool = False) -> Tensor:
+        return apply_multiplier(self.multipliers[index].conj() if backwards else self.multipliers[index], u)
 
 
 class Splitting(Scheme):
@@ -28,22 +49,23 @@ class Splitting(Scheme):
     def moments(self) -> int:
         return len(self.nodes)
 
-    def maps(self, grid: Grid, dt: float, like: Tensor, equation: Equation | None = None) -> LinearFlows:
-        """From the start of a step to each node in turn, and on to its end."""
-        return LinearFlows(equation or SNLS(grid), (dt * np.diff([0, *self.nodes, 1])).tolist(), like)
+    def maps(self, grid: Grid, dt: float, like: Tensor, equation: Equation | None = None) -> LinearFlows | Tensor:
+        if equation is None:
+            return constant(flows_between(grid, dt, self.nodes), like)
+        return LinearFlows(equation, _spans(dt, self.nodes).tolist(), like)
 
-    def step(self, u: Tensor, terms: Terms, maps: LinearFlows, iterate: Iterate) -> Tensor:
-        parts = [terms.over(weights, iterate) for weights in self.kicks]
-        for index, part in enumerate(parts):
-            u = kick(maps.equation, maps(index, u, part), part)
-        return maps(-1, u, parts[-1])
+    def step(self, u: Tensor, terms: Terms, maps: LinearFlows | Tensor, iterate: Iterate) -> Tensor:
+        return self._alternate(u, terms, maps, iterate, backwards=False)
 
-    def unstep(self, u: Tensor, terms: Terms, maps: LinearFlows, iterate: Iterate) -> Tensor:
-        parts = [terms.negated().over(weights, iterate) for weights in self.kicks]
-        u = maps(-1, u, parts[-1], backwards=True)
-        for index, part in reversed([*enumerate(parts)]):
-            u = maps(index, kick(maps.equation, u, part), part, backwards=True)
-        return u
+    def unstep(self, u: Tensor, terms: Terms, maps: LinearFlows | Tensor, iterate: Iterate) -> Tensor:
+        return self._alternate(u, terms.negated(), maps, iterate, backwards=True)
+
+    def _alternate(self, u: Tensor, terms: Terms, maps: Any, iterate: Iterate, backwards: bool) -> Tensor:
+        flow, order = maps if isinstance(maps, LinearFlows) else _Table(maps), slice(None, None, -1 if backwards else 1)
+        parts, (*firsts, last) = [terms.over(w, iterate) for w in self.kicks[order]], range(len(self.kicks) + 1)[order]
+        for index, part in zip(firsts, parts, strict=True):
+            u = kick(flow.equation, flow(index, u, part, backwards), part)
+        return flow(last, u, parts[-1], backwards)
 
 
 @dataclass(frozen=True)

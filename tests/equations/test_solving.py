@@ -271,3 +271,21 @@ def test_a_scheme_may_still_be_called_by_hand():
     for scheme in (snls.Strang(), snls.ResonanceMidpoint(), snls.AveragedResonance(), Tweaked()):
         found = scheme.step(u, terms, scheme.maps(GRID, 0.01, u), FixedPoint(1e-13, 100))
         assert gap(found, snls.solve(equation, u, 0.01, 0.01, scheme, backend="torch").final) < 1e-13
+
+
+def test_a_subclass_may_still_change_the_tables_of_a_shipped_scheme(backend):
+    class Splitting(snls.Strang):
+        def maps(self, grid, dt, like):
+            return super().maps(grid, dt, like) * 1j
+
+    class Midpoint(snls.ResonanceMidpoint):
+        def maps(self, grid, dt, like):
+            maps = super().maps(grid, dt, like)
+            maps.flow = -maps.flow
+            return maps
+
+    for pair in ((Splitting(), snls.Strang()), (Midpoint(), snls.ResonanceMidpoint())):
+        found, expected = (
+            snls.solve(*model("nls"), 0.01, 0.01, one, backend=backend).final for one in (changed, plain)
+        )
+        assert gap(found, -expected) < 1e-13

@@ -27,6 +27,12 @@ def test_the_quick_convergence_experiment_has_the_right_slopes(tmp_path, monkeyp
     assert (tmp_path / "strong.png").exists()
 
 
+def test_the_quick_study_of_waves_has_order_2(tmp_path):
+    paper.main(tmp_path, quick=True, only=["wave"])
+    line = groups(groups(read_csv(tmp_path / "wave.csv"), "case")["no noise, T = 4"], "scheme")["Strang"]
+    assert slope(column(line, "dt"), column(line, "error")) == pytest.approx(2, abs=0.15)
+
+
 def test_the_initial_state_is_found_from_intensities():
     assert inverse.initial_state(150)[0][0]["error"] < 0.02
 
@@ -54,3 +60,16 @@ def test_the_peers_do_the_same_work():
     splitting = work.solve(scheme=snls.GaussSplitting()).final
     assert gap(peers.torchsde_solve(work.u0, w, work.dt, "heun", "collocation"), splitting) < 1e-3
     assert gap(torch.tensor(np.array(peers.jax_strang(16, work.dt)(work.u0.numpy(), w.numpy()))), ours) < 1e-2
+
+
+def test_the_other_peers_do_the_same_work():
+    for module in ("sionna", "optic", "exponax"):
+        pytest.importorskip(module)
+    from experiments.benchmarks import other_peers
+
+    manakov, kdv = snls.CoupledSNLS(snls.Grid(32, 20.0), -1.0), snls.KdV(snls.Grid(16))
+    u, v = snls.initial.smooth(manakov, 1.0, 2), snls.initial.rough(kdv, 1.5, 2)
+    strang = snls.solve(manakov, u, 0.5, 0.01, snls.Strang()).final
+    assert gap(other_peers.sionna(manakov, u, 0.5, 50, "double")(), strang) < 1e-12
+    assert gap(other_peers.opticommpy(manakov, u, 0.5, 50, 1e-8)(), strang) < 1e-3
+    assert gap(other_peers.exponax(kdv, v, 0.01, 100, 4, True)(), snls.solve(kdv, v, 0.01, 1e-6).final) < 1e-7

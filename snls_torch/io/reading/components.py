@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from ...model.messages import AmbiguityWarning, warn
-from ..base.naming import find, last_part, role_of
+from ..base.naming import find, role_of
 from ..base.sources import question
 from ..formats.containers import Entry, held
 from ..formats.text import Table
@@ -17,7 +17,7 @@ from .variables import UNNAMED, Variables, as_columns
 KEYS = ("u", *PARTS)
 ZERO = "0"  # in place of a name: a field that is zero
 COUNTS = ("123456789", "0123456789", "xyz", "XYZ", "uvw", "abc", "ABC")  # how a family of names tells its fields apart
-RATE = re.compile(r"(p|v|pi|u ?t|u ?dot|du ?dt|du/dt|velocity|momentum) ?0?(\W.*)?")
+RATE = re.compile(r"(.*/)?(p|v|pi|u ?t|u ?dot|du ?dt|du/dt|velocity|momentum) ?0?(\W.*)?")
 AXIS = re.compile(r"fields?|components?|polari[sz]ations?|pol|species", re.IGNORECASE)
 Choice = dict[str, str]  # the options that pick one field
 
@@ -41,7 +41,7 @@ def _arrays(variables: Variables) -> list[str]:
 def _with_rate(variables: Variables) -> list[Choice] | None:
     """A field beside its derivative in time."""
     names = [name for name in _arrays(variables) if variables.roles[name] != "potential"]
-    rates = [name for name in names if RATE.fullmatch(last_part(name).lower().replace("_", " "))]
+    rates = [name for name in names if RATE.fullmatch(name.lower().replace("_", " "))]
     others = [name for name in names if name not in rates and variables.roles[name] == "state"]
     return [{"u": others[0]}, {"u": rates[0]}] if len(rates) == len(others) == 1 else None
 
