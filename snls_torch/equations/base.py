@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..model.checks import as_state, as_tensor, coefficient, hold
 from ..model.fourier import abs2
-from ..model.grid import Grid
+from ..model.grid import Grid, on_cpu
 from ..model.noise import AdditiveNoise, Noise
 from .potentials import WithPotential
 from .terms import LocalPotential
@@ -69,6 +69,7 @@ class Equation(WithPotential, ABC):
         noises: the kinds that it takes.
         reversible: whether both flows are stable backwards in time. The adjoint then undoes steps, and need not
             replay them.
+        iterates_in_single: whether a kernel in single precision can reach its tolerance with no iteration in double.
         offers: what it has for schemes that need more than the two flows. See `Scheme.needs`.
         kept_without_noise: which of "mass" and "energy" are.
     """
@@ -79,6 +80,7 @@ class Equation(WithPotential, ABC):
     coefficient_axes: ClassVar[dict[str, int]] = {}
     noises: ClassVar[tuple[type[Noise], ...]] = (AdditiveNoise,)
     reversible: ClassVar[bool] = False
+    iterates_in_single: ClassVar[bool] = True
     offers: ClassVar[tuple[str, ...]] = ()
     kept_without_noise: ClassVar[tuple[str, ...]] = ()
     terms: tuple[LocalPotential, ...] = ()
@@ -261,7 +263,7 @@ class Equation(WithPotential, ABC):
 
     def refined(self, size: int) -> Self:
         """The same equation on `size` points. Functions are evaluated there, and values are interpolated."""
-        named = self.coefficients(self.grid.x).items()
+        named = self.coefficients(on_cpu(self.grid)).items()
         on_grid = [name for name, x in named if name in self.coefficient_axes and x.shape[-1] > 1]
         fine = self._on_points(size, ["potential", *on_grid])
         fine.noise = None if self.noise is None else self.noise.refined(self.grid, size)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..model.fourier import abs2, mirrored, to_grid, to_modes
-from ..model.grid import Grid, wavenumbers
+from ..model.grid import Grid, on_cpu, wavenumbers
 from ..model.initial import one_number, sech
 from ..model.noise import AdditiveNoise, Noise
 from .base import Coefficients, Equation, Part
@@ -40,6 +40,7 @@ class KdV(Equation):
     offers = ("midpoint",)
     kept_without_noise = ("mass", "energy")
     reversible = True
+    iterates_in_single = False  # the resonance map rounds the square of int u, which is large on a long torus
 
     def __init__(self, grid: Grid, lam: Any = 6.0, noise: Noise | None = None) -> None:
         super().__init__(grid, noise, lam=lam)
@@ -71,7 +72,7 @@ class KdV(Equation):
     def conserved(self) -> set[str]:
         if self.noise is None or not self.is_noisy:
             return super().conserved | {"area"}
-        return set() if self.noise.amplitude(self.grid, self.grid.x)[..., 0].any() else {"area"}
+        return set() if self.noise.amplitude(self.grid, on_cpu(self.grid))[..., 0].any() else {"area"}
 
     def mean_laws(self, start: dict[str, Tensor], t: Tensor, c: Coefficients) -> dict[str, Tensor]:
         assert isinstance(self.noise, AdditiveNoise)

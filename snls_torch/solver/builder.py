@@ -87,7 +87,8 @@ class Builder:
             with building, _on_cpu():
                 if isinstance(recording := self._made[0], tuple):
                     graph, roots = recording
-                    self._made[0] = build(self.target, graph, self.shape, self.variant, roots, graph.step.wide)
+                    rounded = graph.step.wide and graph.step.equation.iterates_in_single
+                    self._made[0] = build(self.target, graph, self.shape, self.variant, roots, rounded)
         return self._made[0]
 
 

@@ -62,6 +62,13 @@ def test_kdv_keeps_its_mass_in_single_precision(scheme, length, dt):
     assert gap(snls.mass(final, equation), snls.mass(u, equation)) < 4e-5
 
 
+def test_kdv_converges_in_single_precision_on_a_long_torus():
+    equation = snls.KdV(snls.Grid(256, 400.0))
+    u = snls.initial.rough(equation, samples=2)
+    single, double = (snls.solve(equation, x, 0.1, 0.01).final for x in (u.float(), u))
+    assert gap(single, double) < 1e-5
+
+
 @every
 def test_input_is_converted_or_refused_by_name(name):
     equation, _ = model(name)

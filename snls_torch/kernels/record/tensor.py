@@ -164,7 +164,7 @@ def move(function: Callable[..., Any], *args: Any) -> Any:
             entries = entries[..., None]
         cells = np.empty(entries.shape[:-1], object)
         if not 0 < cells.size <= 40 * len(np.atleast_1d(cells)[:3]):
-            raise Untraceable("a view with no rows, or one that moves the axis of the grid")
+            raise Untraceable("a tensor with no rows or over 40, or a view that moves the axis of the grid")
         for index in np.ndindex(cells.shape):
             cells[index] = assemble(entries[index])
         return Traced(
