@@ -123,3 +123,23 @@ def test_format_2_keeps_an_origin_and_the_noise_that_was_used():
         assert (run.grid, run.noise_used(), run.read("double_final").shape) == (grid, {11: 10}, (2, 16))
         assert gap(run.read("final"), whole.final) < 1e-12
     assert snls.learn.load_checkpoint(folder / "noise.ckpt").grid == grid
+
+
+def test_a_run_of_format_2_goes_on_as_the_cubic_equation(cli, tmp_path):
+    shutil.copytree(FIXTURES.with_name("format-2") / "run", tmp_path, dirs_exist_ok=True)
+    before = snls.load_run(tmp_path)
+    cli("simulate --resume --t-end 0.08 --out", tmp_path)
+    equation = snls.SNLS(snls.Grid(8, 5, -2.5), noise=snls.RealNoise(), potential=0.25)
+    assert gap(snls.load_run(tmp_path).final, snls.solve(equation, before, 0.08, 0.01).final) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("name", "equation", "bound"),
+    [
+        ("manakov", snls.CoupledSNLS(snls.Grid(8), 1, snls.PolarizationNoise(0.02), None, [[1, 0.5], [0.5, 1]]), 1e-12),
+        ("wave", snls.Wave(snls.Grid(8), 1.0, noise=snls.AdditiveNoise(kappa=0.2)), 1e-6),
+    ],
+)
+def test_format_3_keeps_an_equation_and_its_seed_still_gives_its_states(name, equation, bound):
+    stored, u0 = snls.load_run(FIXTURES.with_name("format-3") / name), snls.initial.rough(equation, samples=2, seed=11)
+    assert gap(snls.solve(equation, u0, 0.04, 0.01, path=snls.BrownianPath(11), save_at=stored.t).u, stored.u) < bound

@@ -1,5 +1,7 @@
 """What holds of a solve for every equation, and what is refused."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -292,7 +294,13 @@ def test_a_subclass_may_still_change_the_tables_of_a_shipped_scheme(backend):
             return maps
 
     for pair in ((Splitting(), snls.Strang()), (Midpoint(), snls.ResonanceMidpoint())):
-        found, expected = (
-            snls.solve(*model("nls"), 0.01, 0.01, one, backend=backend).final for one in (changed, plain)
-        )
+        found, expected = (snls.solve(*model("nls"), 0.01, 0.01, one, backend=backend).final for one in pair)
         assert gap(found, -expected) < 1e-13
+
+
+@every
+def test_python_threads_share_an_equation(name):
+    equation, u = model(name)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda _: snls.solve(equation, u, 0.2, 0.01, watch=False).final, range(8)))
+    assert all(torch.equal(result, results[0]) for result in results)

@@ -117,6 +117,7 @@ def test_axes_of_one_length_are_read_with_a_warning():
         (lambda: arrays(x=X, u=A) + ":0+0", {"fields": 2}, "At least one"),
         (lambda: table("x,re,im", X, A.real, A.imag), {"fields": 2}, "has the 2 fields"),
         (lambda: table("", X, A.real, A.imag, B.real, B.imag), {"fields": 2}, r"re=2\+4,im=3\+5"),
+        (lambda: table("x,re1,im1,re2", X, U, P, U), {"fields": 2}, r"not whole fields.*re=re1\+re2"),
         (lambda: table("x,u", X, U), WAVE, "0 is a zero field"),
         (lambda: arrays(x=X, u=Z[0]), WAVE, "complex, but the equation is real"),
         (lambda: table("", X, U, P), {"real": True}, "FILE:x=1,u=2"),

@@ -24,6 +24,22 @@ class AroundALayer(pl.LightningModule):
         return torch.optim.SGD(self.parameters(), 0.1)
 
 
+class AroundOtherLayers(AroundALayer):
+    """The parts of a complex state are two coupled fields, then a wave, then two states of KdV."""
+
+    def __init__(self):
+        super().__init__()
+        grid, noise = snls.Grid(16), snls.AdditiveNoise(self.layer.equation.noise.phi)
+        self.layer, self.wave, self.kdv = (
+            snls.SNLSLayer(kind(grid, noise=noise), 0.02, 0.01, snls.Strang(), backend="torch")
+            for kind in (snls.CoupledSNLS, snls.Wave, snls.KdV)
+        )
+
+    def training_step(self, batch):
+        u = torch.stack([batch["before"].real, batch["before"].imag], 1)
+        return self.kdv(self.wave(self.layer(u).real)).pow(4).mean()
+
+
 class Gradients(pl.Callback):
     def __init__(self):
         self.seen = []
@@ -41,7 +57,7 @@ def snapshots():
 
 def gradients(**options):
     watcher = Gradients()
-    for module in (learn.NoiseLearner(16, learn_lam=True, horizon=2), AroundALayer()):
+    for module in (learn.NoiseLearner(16, learn_lam=True, horizon=2), AroundALayer(), AroundOtherLayers()):
         trainer = learn.train(module, snapshots(), callbacks=[watcher], enable_progress_bar=False, **options)
     return watcher.seen, trainer.is_global_zero
 

@@ -11,17 +11,17 @@ from tests.support import gap, python
 def test_two_processes_give_the_gradients_of_one(tmp_path):
     python(ddp_worker.__file__, tmp_path / "gradients.pt", timeout=300, cwd=tmp_path)
     shared, (alone, _) = torch.load(tmp_path / "gradients.pt"), ddp_worker.gradients()
-    assert len(alone) == 4
+    assert len(alone) == 6
     assert max(gap(*pair) for pair in zip(shared, alone, strict=True)) < 1e-11
 
 
 @pytest.mark.parametrize("stop", [3, 5])
-@pytest.mark.parametrize("around_a_layer", [False, True])
+@pytest.mark.parametrize("around_a_layer", [None, ddp_worker.AroundALayer, ddp_worker.AroundOtherLayers])
 def test_resumed_training_goes_on_as_if_never_stopped(tmp_path, around_a_layer, stop):
     """A pass over the data has 5 batches."""
 
     def trained(steps, checkpoint=None):
-        module = ddp_worker.AroundALayer() if around_a_layer else learn.NoiseLearner(16, horizon=12)
+        module = around_a_layer() if around_a_layer else learn.NoiseLearner(16, horizon=12)
         trainer = pl.Trainer(
             max_steps=steps, logger=False, enable_checkpointing=False, enable_progress_bar=False, accelerator="cpu"
         )

@@ -19,6 +19,7 @@ ZERO = "0"  # in place of a name: a field that is zero
 COUNTS = ("123456789", "0123456789", "xyz", "XYZ", "uvw", "abc", "ABC")  # how a family of names tells its fields apart
 RATE = re.compile(r"(.*/)?(p|v|pi|u ?t|u ?dot|du ?dt|du/dt|velocity|momentum) ?0?(\W.*)?")
 AXIS = re.compile(r"fields?|components?|polari[sz]ations?|pol|species", re.IGNORECASE)
+WHOLE = ({"u"}, {"re", "im"}, {"abs", "phase"}, {"intensity", "phase"})
 Choice = dict[str, str]  # the options that pick one field
 
 
@@ -62,6 +63,10 @@ def _family(variables: Variables, count: int) -> list[Choice] | None:
     if len({*keys}) < len(keys) or ("u" in keys and len(keys) > 1):
         readings = [(" and ".join(family), "+".join(family)) for family in families]
         raise ValueError(question("Several sets of its variables may be the fields.", *readings[:3]))
+    if {*keys} not in WHOLE:
+        named = ",".join(f"{key}={'+'.join(family)}" for family, key in families.items())
+        doubt = f"By their names, {', '.join(name for family in families for name in family)} are not whole fields."
+        raise ValueError(question(f"{doubt} A column may be missing.", ("these alone", named)))
     if wrong := [family for family in families if len(family) != count]:
         doubt = f"It has the {len(wrong[0])} fields {', '.join(wrong[0])}, but the equation has {count}."
         raise ValueError(f"{doubt} Set fields to {len(wrong[0])}, or name {count}, as in FILE:A+B; 0 is a zero field.")
