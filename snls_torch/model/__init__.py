@@ -1,4 +1,4 @@
-"""What is solved: grid, equation, noises, paths, initial data and observables."""
+"""What equations are made of: the grid, noises, paths and initial data."""
 
 from . import initial, spectra
 

@@ -18,8 +18,14 @@ from ..io.stored.store import Sheet, draft
 from ..model.times import count_steps
 from .resolve import Resolved
 from .simulation import Simulation
+from .threads import one_thread_each
 
 FRAMES_AT_ONCE = 2**16
+POINTS_A_THREAD = 2**16  # of one frame
+
+
+def _joined(pieces: list[dict[str, np.ndarray]], axis: int) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([piece[name] for piece in pieces], axis) for name in pieces[0]}
 
 
 class Recorder:
@@ -119,6 +125,12 @@ class Recorder:
             self.part.write(name, values, first_sample, self.frames.start)
 
     def _measure(self, states: np.ndarray, equation: Equation) -> dict[str, np.ndarray]:
+        size = max(1, POINTS_A_THREAD // math.prod(states.shape[2:]))
+        with one_thread_each() as pool:
+            starts = range(0, len(states), size)
+            return _joined(list(pool.map(lambda at: self._measure_some(states[at : at + size], equation), starts)), 0)
+
+    def _measure_some(self, states: np.ndarray, equation: Equation) -> dict[str, np.ndarray]:
         """Torch's rounding depends on the batch, so a frame always has the same place in a batch of the same shape."""
         (samples, count, *shape), dtype = states.shape, np.result_type(states, float)
         group, pieces = max(1, 2**13 // (samples * math.prod(shape))), []
@@ -129,7 +141,7 @@ class Recorder:
             values = invariants(u, equation)
             values |= {"spectrum": torch.fft.fftshift(spectrum(u, equation), -1), "intensity": equation.density(u)}
             pieces.append({name: value.numpy()[:, inside] for name, value in values.items()})
-        return {name: np.concatenate([piece[name] for piece in pieces], 1) for name in pieces[0]}
+        return _joined(pieces, 1)
 
     def commit(self) -> None:
         for name, total in zip(("spectrum", "intensity"), self.sums, strict=True):

@@ -1,11 +1,8 @@
 """The equation, scheme and path of a run, and how any of its samples advance over any of its steps."""
 
-import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +22,7 @@ from ..schemes.catalogue import make_scheme as make_scheme
 from ..solver.solve import solve
 from ..solver.step import Step
 from .constants import is_named_spectrum, named_spectrum
+from .threads import one_thread_each
 
 
 class Job(NamedTuple):
@@ -63,17 +61,6 @@ def make_device(name: str) -> torch.device:
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"device {name!r} cannot be used: {str(error).splitlines()[0][:160]}") from None
     return device
-
-
-@contextlib.contextmanager
-def _one_thread_each() -> Iterator[ThreadPoolExecutor]:
-    threads, pool = torch.get_num_threads(), ThreadPoolExecutor(torch.get_num_threads())
-    torch.set_num_threads(1)
-    try:
-        yield pool
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-        torch.set_num_threads(threads)
 
 
 class Simulation:
@@ -127,7 +114,7 @@ class Simulation:
         if not self.in_groups:
             return self._advance(job)
         groups = [part_of(job, begin, begin + self.grain) for begin in range(0, len(job.u), self.grain)]
-        with _one_thread_each() as pool:
+        with one_thread_each() as pool:
             return join(list(pool.map(self._advance, groups)))
 
     def _advance(self, job: Job) -> Outcome:

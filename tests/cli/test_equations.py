@@ -1,5 +1,6 @@
 """`snls simulate --equation`."""
 
+import functools
 import re
 import subprocess
 from pathlib import Path
@@ -13,9 +14,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import snls_torch as snls
 from snls_torch.equations.catalogue import EQUATIONS
 from snls_torch.io.stored import store
-from snls_torch.runs import driver
-from tests.cli.test_crashes import two_ranks
-from tests.support import arrays_in, assert_same_run, gap
+from snls_torch.runs import driver, recorder
+from tests.cli.test_crashes import start, steps_saved, two_ranks, wait_for_progress
+from tests.support import arrays_in, assert_same_run, gap, snls_command
 
 SMALL = "simulate --points 16 --samples 3 --dt 0.01 --t-end 0.1 --save-every 4 --seed 7 --initial rough"
 GRID = snls.Grid(16)
@@ -111,6 +112,51 @@ def test_a_run_that_is_cut_short_extended_or_repeated_is_the_same(cli, flags, mo
     cli("simulate --initial a/run.h5 --out d --equation coupled --fields 3", fails="That run, of .* needs the fields")
     cli("simulate --out a --resume --equation nls", fails="cannot become one of nls")
     cli("learn-noise a --out e", fails="is for SNLS")
+
+
+@pytest.mark.usefixtures("_no_pictures")
+@pytest.mark.parametrize("name", FURTHER)
+def test_a_run_that_is_killed_resumes_bit_for_bit(cli, name):
+    flags = f"{flags_of(name)} --dt 1e-4 --t-end 40 --save-every 1000"
+    cli(flags, "--out whole")
+    with start(snls_command(*flags.split(), "--out", "a")) as process:
+        wait_for_progress(process, Path("a"))
+        process.kill()
+    assert 0 < steps_saved(Path("a")) < steps_saved(Path("whole"))
+    cli(flags, "--out a --resume")
+    assert_same_run("a", "whole")
+
+
+@pytest.mark.usefixtures("_no_pictures")
+@pytest.mark.parametrize(("name", "key"), [("manakov", "gamma"), ("kdv", "lam"), ("wave", "mass")])
+def test_a_config_reads_exponents_and_names_the_nearest_key(cli, name, key):
+    Path("a.yaml").write_text(f"equation: {name}\n{key}: 1e-3")
+    cli(SMALL, "--config a.yaml --out a")
+    cli(SMALL, f"--equation {name} --{key} 0.001 --out b")
+    assert_same_run("a", "b")
+    Path("a.yaml").write_text(f"equation: {name}\n{key}{key[-1]}: 1e-3")
+    cli(SMALL, "--config a.yaml --out c", fails=f"Did you mean '{key}'")
+
+
+@pytest.mark.usefixtures("_no_pictures")
+@pytest.mark.parametrize("flags", [*map(flags_of, RUNS), "simulate --n 16384 --samples 1 --t-end 0 --initial rough"])
+def test_a_run_is_the_same_on_any_number_of_threads(cli, flags, request):
+    """torchrun gives each rank one. MKL rounds short real transforms, and a single long one, differently on more."""
+    request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        cli(flags, "--out", threads)
+        assert torch.get_num_threads() == threads
+    assert_same_run("3", "1")
+
+
+@pytest.mark.usefixtures("_no_pictures")
+def test_samples_that_are_measured_on_several_threads_keep_their_order(cli, monkeypatch):
+    cli(flags_of("wave"), "--out whole")
+    monkeypatch.setattr(recorder, "POINTS_A_THREAD", 64)
+    cli(flags_of("wave"), "--out a")
+    found, expected = arrays_in("a"), arrays_in("whole")
+    assert max(gap(found[name], expected[name]) for name in ("mass", "energy", "momentum", "spectrum")) < 1e-14
 
 
 @pytest.mark.usefixtures("_no_pictures")

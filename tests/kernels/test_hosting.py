@@ -12,13 +12,14 @@ from torch.utils.data import DataLoader, Dataset
 
 import snls_torch as snls
 from snls_torch.kernels.cpu import driver
-from tests.support import gap, gradient_of_data, python, setting
+from tests.equations.models import MODELS, model
+from tests.support import ROOT, gap, gradient_of_data, python, setting
 
 AGREE = """
-import torch, snls_torch as snls
-for n in (20, 64):
-    grid = snls.Grid(n)
-    equation, u = snls.SNLS(grid, noise=snls.RealNoise()), snls.initial.rough(grid, samples=2)
+import snls_torch as snls
+from tests.equations.models import MODELS, model
+from tests.support import setting
+for equation, u in (setting(20), setting(64), *map(model, MODELS)):
     fused, plain = (snls.solve(equation, u, 0.02, 0.01, backend=b).final for b in ("fused", "torch"))
     assert (fused - plain).abs().max() < 1e-12
 """
@@ -28,14 +29,20 @@ def run(_=None):
     return snls.solve(*setting(32, 16), 0.2, 0.01).final
 
 
+def run_of(name):
+    return snls.solve(*model(name, samples=32), 0.2, 0.01, backend="fused").final
+
+
 class Runs(Dataset):
-    """The second item needs a kernel that the parent lacks."""
+    """The second item needs a kernel that the parent lacks. Then comes each equation."""
 
     def __getitem__(self, index):
+        if index > 1:
+            return run_of(list(MODELS)[index - 2])
         return snls.solve(*setting(37, 16), 0.2, 0.01, snls.Strang()).final if index else run()
 
     def __len__(self):
-        return 2
+        return 2 + len(MODELS)
 
 
 def test_nothing_is_written_so_a_read_only_home_is_enough(tmp_path):
@@ -46,12 +53,12 @@ def refuse(event, arguments):
     if event == "os.mkdir" or event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR):
         print("tried to write", arguments)
         raise PermissionError
-import torch
+import h5py, torch  # h5py, which the tests' helpers load, opens /dev/null
 sys.addaudithook(refuse)
 """
     tmp_path.chmod(0o555)
     folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path))
-    done = python("-B", "-c", refusing + AGREE, env={**os.environ, **folders}, cwd=tmp_path)
+    done = python("-B", "-c", refusing + AGREE, env={**os.environ, **folders, "PYTHONPATH": str(ROOT)}, cwd=tmp_path)
     assert (done.stdout, done.stderr, list(tmp_path.iterdir())) == ("", "", [])
 
 
@@ -80,13 +87,14 @@ def test_importing_loads_no_heavy_library():
     assert not {"llvmlite", "matplotlib", "pytorch_lightning"} & set(python("-c", code).stdout.split())
 
 
-def test_the_thread_count_is_respected_and_changes_nothing(monkeypatch):
+@pytest.mark.parametrize("name", MODELS)
+def test_the_thread_count_is_respected_and_changes_nothing(name, monkeypatch):
     before, jobs, results, pool = torch.get_num_threads(), [], [], driver._pool()
     monkeypatch.setattr(driver, "_pool", lambda: jobs.append(1) or pool)
     for threads in (1, 3):
         torch.set_num_threads(threads)
         jobs.clear()
-        results.append(run())
+        results.append(run_of(name))
         assert torch.get_num_threads() == 1 + len(jobs) == threads
     torch.set_num_threads(before)
     assert torch.equal(*results)
@@ -105,9 +113,9 @@ def test_python_threads_build_and_share_a_kernel():
 def test_data_loader_workers(method):
     expected = run()
     loader = DataLoader(Runs(), batch_size=None, num_workers=1, multiprocessing_context=method, timeout=120)
-    first, second = loader
+    first, *others = loader
     assert torch.equal(first, expected)
-    assert torch.equal(second, Runs()[1])
+    assert [torch.equal(found, Runs()[index]) for index, found in enumerate(others, 1)] == [True] * (1 + len(MODELS))
 
 
 def test_ten_million_steps_take_constant_memory():

@@ -31,8 +31,8 @@ class AroundOtherLayers(AroundALayer):
         super().__init__()
         grid, noise = snls.Grid(16), snls.AdditiveNoise(self.layer.equation.noise.phi)
         self.layer, self.wave, self.kdv = (
-            snls.SNLSLayer(kind(grid, noise=noise), 0.02, 0.01, snls.Strang(), backend="torch")
-            for kind in (snls.CoupledSNLS, snls.Wave, snls.KdV)
+            snls.SNLSLayer(kind(grid, noise=noise), 0.02, 0.01, snls.Strang(), backend="torch", seed=seed)
+            for seed, kind in enumerate((snls.CoupledSNLS, snls.Wave, snls.KdV))
         )
 
     def training_step(self, batch):
