@@ -10,7 +10,9 @@ import torch
 @contextlib.contextmanager
 def one_thread_each() -> Iterator[ThreadPoolExecutor]:
     """As many workers as torch had threads."""
-    threads, pool = torch.get_num_threads(), ThreadPoolExecutor(torch.get_num_threads())
+    threads = torch.get_num_threads()
+    # A new thread has MKL's default count until something asks torch for its own, which a transform does not.
+    pool = ThreadPoolExecutor(threads, initializer=torch.get_num_threads)
     torch.set_num_threads(1)
     try:
         yield pool

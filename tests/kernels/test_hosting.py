@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, Dataset
 
 import snls_torch as snls
 from snls_torch.kernels.cpu import driver
+from snls_torch.runs.threads import one_thread_each
 from tests.equations.models import MODELS, model
 from tests.support import ROOT, gap, gradient_of_data, python, setting
 
@@ -127,3 +128,9 @@ def test_ten_million_steps_take_constant_memory():
     tracemalloc.stop()
     assert peak < 1e6
     assert gap(snls.mass(final, equation.grid), snls.mass(u, equation.grid)) < 1e-7
+
+
+def test_a_new_worker_rounds_its_first_transform_as_one_thread_does():
+    u = torch.randn(512, 16, dtype=torch.float64)
+    with one_thread_each() as pool:
+        assert torch.equal(pool.submit(torch.fft.fft, u).result(), torch.fft.fft(u))
