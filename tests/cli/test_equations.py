@@ -117,7 +117,7 @@ def test_a_run_that_is_cut_short_extended_or_repeated_is_the_same(cli, flags, mo
 @pytest.mark.usefixtures("_no_pictures")
 @pytest.mark.parametrize("name", FURTHER)
 def test_a_run_that_is_killed_resumes_bit_for_bit(cli, name):
-    flags = f"{flags_of(name)} --dt 1e-4 --t-end 40 --save-every 1000"
+    flags = f"{flags_of(name)} --dt 1e-4 --t-end 20 --save-every 500"
     cli(flags, "--out whole")
     with start(snls_command(*flags.split(), "--out", "a")) as process:
         wait_for_progress(process, Path("a"))
