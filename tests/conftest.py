@@ -27,6 +27,14 @@ def _seeded():
 
 
 @pytest.fixture
+def set_threads():
+    """`torch.set_num_threads`, undone when the test ends."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
 def cli(monkeypatch, capsys):
     """Runs `snls ...` in this process. With `fails`, it must exit with one message that matches. See also `errors`."""
 

@@ -1,6 +1,5 @@
 """`snls simulate --equation`."""
 
-import functools
 import re
 import subprocess
 from pathlib import Path
@@ -140,11 +139,10 @@ def test_a_config_reads_exponents_and_names_the_nearest_key(cli, name, key):
 
 @pytest.mark.usefixtures("_no_pictures")
 @pytest.mark.parametrize("flags", [*map(flags_of, RUNS), "simulate --n 16384 --samples 1 --t-end 0 --initial rough"])
-def test_a_run_is_the_same_on_any_number_of_threads(cli, flags, request):
+def test_a_run_is_the_same_on_any_number_of_threads(cli, flags, set_threads):
     """torchrun gives each rank one. MKL rounds short real transforms, and a single long one, differently on more."""
-    request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
     for threads in (1, 3):
-        torch.set_num_threads(threads)
+        set_threads(threads)
         cli(flags, "--out", threads)
         assert torch.get_num_threads() == threads
     assert_same_run("3", "1")

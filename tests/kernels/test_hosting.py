@@ -1,14 +1,16 @@
 """The kernels as guests in a user's process."""
 
+import operator
 import os
 import signal
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 import snls_torch as snls
 from snls_torch.kernels.cpu import driver
@@ -34,16 +36,8 @@ def run_of(name):
     return snls.solve(*model(name, samples=32), 0.2, 0.01, backend="fused").final
 
 
-class Runs(Dataset):
-    """The second item needs a kernel that the parent lacks. Then comes each equation."""
-
-    def __getitem__(self, index):
-        if index > 1:
-            return run_of(list(MODELS)[index - 2])
-        return snls.solve(*setting(37, 16), 0.2, 0.01, snls.Strang()).final if index else run()
-
-    def __len__(self):
-        return 2 + len(MODELS)
+def run_on_a_new_kernel():
+    return snls.solve(*setting(37, 16), 0.2, 0.01, snls.Strang()).final
 
 
 def test_nothing_is_written_so_a_read_only_home_is_enough(tmp_path):
@@ -64,9 +58,9 @@ sys.addaudithook(refuse)
 
 
 @pytest.mark.parametrize(("threads", "gradient"), [(1, False), (2, False), (2, True)])
-def test_ctrl_c_ends_a_kernel_call_that_would_not_end(threads, gradient, monkeypatch):
+def test_ctrl_c_ends_a_kernel_call_that_would_not_end(threads, gradient, monkeypatch, set_threads):
     equation, u = setting(32, 4)
-    before, expected, launch = torch.get_num_threads(), run(), driver.launch
+    expected, launch = run(), driver.launch
 
     def endless(call, size, points, arguments, batch, marks, backward, *rest):
         if backward == gradient:
@@ -74,30 +68,28 @@ def test_ctrl_c_ends_a_kernel_call_that_would_not_end(threads, gradient, monkeyp
             marks = (0, 10**13)
         launch(call, size, points, arguments, batch, marks, backward, *rest)
 
-    torch.set_num_threads(threads)
+    set_threads(threads)
     monkeypatch.setattr(driver, "launch", endless)
     with pytest.raises(KeyboardInterrupt):
         gradient_of_data(equation, u, 0.02, 0.01, scheme=snls.Strang())
     monkeypatch.undo()
-    torch.set_num_threads(before)
     assert torch.equal(run(), expected)
 
 
 def test_importing_loads_no_heavy_library():
     code = "import sys, snls_torch as s; s.solve, s.SNLSLayer; print(*sys.modules)"
-    assert not {"llvmlite", "matplotlib", "pytorch_lightning"} & set(python("-c", code).stdout.split())
+    assert not {"h5py", "llvmlite", "matplotlib", "pytorch_lightning"} & set(python("-c", code).stdout.split())
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_thread_count_is_respected_and_changes_nothing(name, monkeypatch):
-    before, jobs, results, pool = torch.get_num_threads(), [], [], driver._pool()
+def test_the_thread_count_is_respected_and_changes_nothing(name, monkeypatch, set_threads):
+    jobs, results, pool = [], [], driver._pool()
     monkeypatch.setattr(driver, "_pool", lambda: jobs.append(1) or pool)
     for threads in (1, 3):
-        torch.set_num_threads(threads)
+        set_threads(threads)
         jobs.clear()
         results.append(run_of(name))
         assert torch.get_num_threads() == 1 + len(jobs) == threads
-    torch.set_num_threads(before)
     assert torch.equal(*results)
 
 
@@ -112,11 +104,15 @@ def test_python_threads_build_and_share_a_kernel():
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_data_loader_workers(method):
-    expected = run()
-    loader = DataLoader(Runs(), batch_size=None, num_workers=1, multiprocessing_context=method, timeout=120)
+    """The worker calls each job. The second needs a kernel that the parent lacks."""
+    expected, jobs = run(), [run, run_on_a_new_kernel, *(partial(run_of, name) for name in MODELS)]
+    loader = DataLoader(
+        jobs, batch_size=None, collate_fn=operator.call, num_workers=1, multiprocessing_context=method, timeout=120
+    )
     first, *others = loader
     assert torch.equal(first, expected)
-    assert [torch.equal(found, Runs()[index]) for index, found in enumerate(others, 1)] == [True] * (1 + len(MODELS))
+    for found, job in zip(others, jobs[1:], strict=True):
+        assert torch.equal(found, job())
 
 
 def test_ten_million_steps_take_constant_memory():
