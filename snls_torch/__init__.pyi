@@ -1,9 +1,11 @@
 from . import io as io
 from . import learn as learn
+from . import optics as optics
 from .equations import terms as terms
 from .equations.base import Equation as Equation
 from .equations.coupled import CoupledSNLS as CoupledSNLS
 from .equations.coupled import PolarizationNoise as PolarizationNoise
+from .equations.dispersion_noise import DispersionNoise as DispersionNoise
 from .equations.flows import Resonance as Resonance
 from .equations.kdv import KdV as KdV
 from .equations.observables import energy as energy
@@ -35,6 +37,8 @@ from .schemes.averaged import AveragedResonance as AveragedResonance
 from .schemes.base import ImplicitScheme as ImplicitScheme
 from .schemes.base import Scheme as Scheme
 from .schemes.crank_nicolson import CrankNicolson as CrankNicolson
+from .schemes.interaction import ExponentialRK4 as ExponentialRK4
+from .schemes.interaction import InteractionRK4 as InteractionRK4
 from .schemes.midpoint import ResonanceMidpoint as ResonanceMidpoint
 from .schemes.runge_kutta import ResonanceRK as ResonanceRK
 from .schemes.splitting import GaussSplitting as GaussSplitting

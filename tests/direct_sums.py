@@ -110,6 +110,29 @@ class Sums:
     def gauss_splitting(self, *arguments):
         return self.splitting(tuple(GAUSS), *arguments)
 
+    def _explicit(self, a, b, v, strength, noise):
+        """Four stages at 0, 1/2, 1/2 and 1, between kicks at the ends. The coefficients are multipliers."""
+        first, second = (lambda s, r=r: lagrange(GAUSS, s)[r] for r in range(2))
+        v, rates = self.kick(v, noise, first, 0.0), []
+        for node, row in zip((0, 0.5, 0.5, 1), a, strict=True):
+            u = ifft(self.flow(v, node) + sum(x * rate for x, rate in zip(row, rates, strict=True)))
+            rates.append(-1j * strength * fft(self.felt(abs(u) ** 2) * u))
+        return self.kick(v + self.flow(sum(x * rate for x, rate in zip(b, rates, strict=True)), -1), noise, second, 1.0)
+
+    def rk4ip(self, *arguments):
+        half = self.flow(1, 0.5)
+        a, b = [[], [half / 2], [0, 1 / 2], [0, 0, half]], [half**2 / 6, half / 3, half / 3, 1 / 6]
+        return self._explicit(a, b, *arguments)
+
+    def etdrk4(self, *arguments):
+        def phi(share):
+            flows = np.array([self.flow(1, share * (1 - s)) for s in POINTS]).T
+            return flows @ WEIGHTS, flows @ (POINTS * WEIGHTS), flows @ (POINTS**2 / 2 * WEIGHTS)
+
+        (q1, q2, _), (p1, p2, p3) = phi(0.5), phi(1.0)
+        a, middle = [[], [q1 / 2], [q1 / 2 - q2, q2], [p1 - 2 * p2, 0, 2 * p2]], 2 * p2 - 4 * p3
+        return self._explicit(a, [p1 - 3 * p2 + 4 * p3, middle, middle, 4 * p3 - p2], *arguments)
+
     def crank_nicolson(self, v, strength, noise):
         m, m1, m2, m3 = self.quartets
         half = 0.5j * self.dt * self.k**2

@@ -12,7 +12,7 @@ import snls_torch as snls
 from snls_torch.moved import MOVED
 from tests.support import ROOT
 
-ORDER = ["model", "equations", "schemes", "kernels", "solver", "io", "runs", "learn", "cli"]
+ORDER = ["model", "equations", "schemes", "kernels", "solver", "optics", "io", "runs", "learn", "cli"]
 
 
 def imports():

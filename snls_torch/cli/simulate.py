@@ -36,6 +36,7 @@ def _run(given: dict[str, Any], defaults: dict[str, Any], config: Path | None, o
         from ..io.base.errors import blame
         from ..io.reading.config import parse_yaml, read_config
         from ..io.stored.run import Run, is_run
+        from ..io.stored.settings import STRUCTURED
         from ..runs.team import Team
 
         with Team() as team:
@@ -46,7 +47,7 @@ def _run(given: dict[str, Any], defaults: dict[str, Any], config: Path | None, o
 
             with blame(config or ""):
                 template = config if config and is_run(config) else None
-            given |= {key: parse_yaml(given[key]) for key in ("tableau", "coupling") if key in given}
+            given |= {key: parse_yaml(given[key]) for key in STRUCTURED if key in given}
             given = {**(read_config(config) if config and not template else {}), **given}
             named = given.pop("out", None)
             if resume and not (out or named):

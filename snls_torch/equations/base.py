@@ -1,41 +1,27 @@
 """The protocol between an equation and the solver."""
 
+import dataclasses
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..model.checks import as_state, as_tensor, coefficient, hold
 from ..model.fourier import abs2
 from ..model.grid import Grid, on_cpu
-from ..model.noise import AdditiveNoise, Noise
-from .potentials import WithPotential
-from .terms import LocalPotential
+from ..model.holder import Holder
+from ..model.noise import AdditiveNoise, Noise, listed
+from .coefficients import Coefficients as Coefficients
+from .coefficients import term_prefix
+from .profiles import Profile, on_points, warn_of_other_readings
+from .terms.base import Role
 
 Iterate = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]  # (update, first guess) -> fixed point
 Multiplier = Tensor | tuple[tuple[Tensor, ...], ...]  # for each mode a factor, or a matrix on the components
-
-
-class Coefficients:
-    """An equation's coefficients as attributes. They are tensors that broadcast against its states."""
-
-    def __init__(self, named: dict[str, Tensor]) -> None:
-        self._named = named
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._named
-
-    def __getattr__(self, name: str) -> Tensor:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        if name not in self._named:
-            raise AttributeError(
-                f"There is no coefficient {name!r} here, only {[*self._named]}. Pass each to Equation.__init__, and "
-                "name those of the linear flow in `linear`."
-            )
-        return self._named[name]
+Move = Callable[[Tensor], Tensor]
 
 
 class Part(NamedTuple):
@@ -43,14 +29,14 @@ class Part(NamedTuple):
 
     t: float  # how long it lasts. To undo it, this and the next three are negated.
     strength: Tensor  # lam t, or t if there is no coefficient `lam`
-    w: Tensor  # kappa dW of a multiplicative noise, plus V t
-    source: Tensor | None  # kappa dW of an additive noise
+    w: Any  # kappa dW of a multiplicative noise, plus V t. In what is split off, it may be None.
+    source: Tensor | None  # kappa dW of an additive noise, and a source, as `forced` takes them
     c: Coefficients
     k: Tensor  # the wavenumbers
     iterate: Iterate
 
 
-class Equation(WithPotential, ABC):
+class Equation(Holder, ABC):
     """du = L u dt + N(u) dt + noise on a torus, with L diagonal in the modes.
 
     A subclass gives `linear_flow` and `local_flow`, in plain torch. Splitting then solves it, with kernels and
@@ -67,6 +53,7 @@ class Equation(WithPotential, ABC):
         coefficient_axes: for a coefficient that is no scalar, how many axes follow its batch axes. The last has the
             length 1 or n.
         noises: the kinds that it takes.
+        takes_ito: whether it takes `calculus="ito"`, because it corrects for that or need not.
         reversible: whether both flows are stable backwards in time. The adjoint then undoes steps, and need not
             replay them.
         iterates_in_single: whether a kernel in single precision can reach its tolerance with no iteration in double.
@@ -79,11 +66,15 @@ class Equation(WithPotential, ABC):
     linear: ClassVar[tuple[str, ...]] = ()
     coefficient_axes: ClassVar[dict[str, int]] = {}
     noises: ClassVar[tuple[type[Noise], ...]] = (AdditiveNoise,)
+    takes_ito: ClassVar[bool] = False
     reversible: ClassVar[bool] = False
     iterates_in_single: ClassVar[bool] = True
     offers: ClassVar[tuple[str, ...]] = ()
     kept_without_noise: ClassVar[tuple[str, ...]] = ()
-    terms: tuple[LocalPotential, ...] = ()
+    grid: Grid
+    noise: Any
+    potential: Any
+    terms: Any
     _names: tuple[str, ...]
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -92,17 +83,21 @@ class Equation(WithPotential, ABC):
         if {"linear_flow", "local_flow", "forced"} & vars(cls).keys():
             cls.offers, cls.reversible = vars(cls).get("offers", ()), vars(cls).get("reversible", False)
 
-    def __init__(self, grid: Grid, noise: Noise | None = None, potential: Any = None, **coefficients: Any) -> None:
+    def __init__(self, grid: Grid, noise: Any = None, potential: Any = None, **coefficients: Any) -> None:
         super().__init__()
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a Grid, such as Grid(256), not {type(grid).__name__}.")
-        self.grid, self.noise, self._names = grid, noise, tuple(coefficients)
+        self.grid, self.noise, self._names, self.terms = grid, noise, tuple(coefficients), ()
+        self.check_noise()
+        if isinstance(noise, list | tuple):
+            self.noise = nn.ModuleList(noise) if noise else None
         for name, value in coefficients.items():
-            if hasattr(Equation, name):
+            if hasattr(Equation, name) or name in Equation.__annotations__:
                 raise ValueError(f"A coefficient cannot be called {name!r}, which every equation has already.")
             hold(self, name, value)
-        self._hold_potential(potential)
-        self.check_noise()
+        hold(self, "potential", potential, functions=True)
+        if callable(potential):
+            warn_of_other_readings(potential)
 
     # The dynamics.
 
@@ -118,9 +113,24 @@ class Equation(WithPotential, ABC):
         """The state after an increment (batch, `fields`, n) of an additive noise."""
         return u + source
 
-    def split_off(self, u: Tensor, potential: Tensor | None, dt: float, share: float) -> Tensor:
-        """The flow, over a share of a step, of what acts on either side of every scheme."""
-        return u
+    def frequencies(self, k: Tensor, c: Coefficients) -> Tensor:
+        """If it `offers` "rate": the Omega of a linear flow exp(-i Omega t)."""
+        raise NotImplementedError(f"{type(self).__name__} has no frequencies.")
+
+    def rate(self, v: Tensor, part: Part) -> Tensor:
+        """If it `offers` "rate": from the modes of u, those of all that `kick` would add to first order in `part`."""
+        raise NotImplementedError(f"{type(self).__name__} has no rate.")
+
+    def split_off(self, part: Part, inside: Collection[str]) -> list[Move]:
+        """The flows that act before a scheme, and in the opposite order after it. `inside` is `Scheme.inside`."""
+        noise_alone = part._replace(t=0.0, strength=0 * part.strength)
+        moves: list[Move] = [] if part.w is None else [lambda u: self.local_flow(u, noise_alone)]
+        return moves if part.source is None else [functools.partial(self.forced, source=part.source), *moves]
+
+    def total(self, role: Role, x: Tensor, c: Coefficients) -> Any:
+        """The sum of the values of the `terms` that have this role, or None."""
+        values = [term.value(x, c.of_term(j)) for j, term in enumerate(self.terms) if term.role == role]
+        return sum(values[1:], values[0]) if values else None
 
     def resonance(self, dt: float, like: Tensor) -> Any:
         """A `Resonance`, if it `offers` "midpoint"."""
@@ -148,6 +158,14 @@ class Equation(WithPotential, ABC):
     def conserved(self) -> set[str]:
         """The invariants that are constant on every path of its noise."""
         return set() if self.is_noisy else {*self.kept_without_noise}
+
+    @property
+    def exponential(self) -> set[str]:
+        """Those that are exp(`growth` t) times their first value on every path, and not constant."""
+        return set()
+
+    def growth(self, like: Tensor) -> Tensor:
+        raise NotImplementedError
 
     def mean_laws(self, start: dict[str, Tensor], t: Tensor, c: Coefficients) -> dict[str, Tensor]:
         """The exact means at `t` of invariants that the noise changes, as far as they are known.
@@ -181,12 +199,45 @@ class Equation(WithPotential, ABC):
 
     @property
     def is_noisy(self) -> bool:
-        return self.noise is not None and not self.noise.is_silent
+        return bool(self.active_noises)
 
     @property
-    def drifts(self) -> set[str]:
-        """The invariants whose change is worth logging."""
-        return self.conserved | {*self.kept_without_noise}
+    def active_noises(self) -> list[Noise]:
+        return [noise for noise in listed(self.noise) if not noise.is_silent]
+
+    @property
+    def roles(self) -> set[str]:
+        """Those of its `terms`."""
+        return {term.role for term in self.terms}
+
+    @property
+    def has_symbols(self) -> bool:
+        """Whether its linear flow or its damping has a coefficient for each mode."""
+        return False
+
+    @property
+    def obstacle(self) -> str:
+        """What it has, if anything, that rules out the schemes which need its resonance maps."""
+        return ""
+
+    def free_time(self, dt: float) -> float:
+        """For the cubic NLS: the maps of d u_xx over `dt` are those of u_xx over this time."""
+        return dt
+
+    @property
+    def drives(self) -> dict[str, Profile]:
+        """What a step is given as moments over its time: "potential", "lam" or a term's source."""
+        if self.potential is None:
+            return {}
+        return {"potential": Profile(self.potential, "the potential", self.grid, (self.grid.n,))}
+
+    @property
+    def time_dependent(self) -> bool:
+        return any(drive.time_dependent for drive in self.drives.values())
+
+    def potential_values(self, like: Tensor, t: float | None = None) -> Tensor:
+        """V on the grid, (..., n). Give `t` if the potential depends on time."""
+        return self.drives["potential"].at(like, t)
 
     def density(self, u: Tensor) -> Tensor:
         """Of the mass: (..., n)."""
@@ -215,11 +266,15 @@ class Equation(WithPotential, ABC):
         return ""
 
     def check_noise(self) -> None:
-        noise, kind = self.noise, type(self).__name__
-        if noise is None:
-            return
+        for noise in listed(self.noise):
+            self._check_one(noise)
+
+    def _check_one(self, noise: Any) -> None:
+        kind = type(self).__name__
         if not isinstance(noise, Noise):
-            raise TypeError(f"noise must be None or a noise such as RealNoise(phi), not {type(noise).__name__}.")
+            raise TypeError(
+                f"noise must be None, a noise such as RealNoise(phi) or a list of them, not {type(noise).__name__}."
+            )
         is_too_complex = noise.is_complex and not self.is_complex
         if is_too_complex or not isinstance(noise, self.noises) or noise.fields not in (None, self.fields):
             kinds = [known.__name__ for known in self.noises if known.fields in (None, self.fields)]
@@ -229,19 +284,29 @@ class Equation(WithPotential, ABC):
                 f"This {kind} cannot take {type(noise).__name__}{cause}. Use None, or "
                 f"{'' if self.is_complex else 'a real '}{' or '.join(name for name in kinds if name != 'Noise')}."
             )
+        if noise.is_ito and not self.takes_ito:
+            raise ValueError(f"{kind} takes its noise in the Stratonovich sense alone: leave calculus out.")
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
+        """The attributes that are coefficients as they stand."""
         return self._names
 
     def coefficients(self, like: Tensor) -> dict[str, Tensor]:
-        """Checked, in the real dtype and on the device of `like`."""
-        return {name: coefficient(getattr(self, name), name, like) for name in self.coefficient_names}
+        """Its own and those of its terms: checked, in the real dtype and on the device of `like`."""
+        named = {name: coefficient(getattr(self, name), name, like) for name in self.coefficient_names}
+        for j, term in enumerate(self.terms):
+            named |= {term_prefix(j) + name: x for name, x in term.coefficients(self.grid, self.shape, like).items()}
+        return named
+
+    def axes_of(self, name: str) -> int:
+        """How many axes of a coefficient follow its batch axes."""
+        return self.coefficient_axes.get(name, 0 if name in self.coefficient_names else len(self.shape))
 
     def against_states(self, coefficients: dict[str, Tensor]) -> Coefficients:
         """With the axes that each scalar needs to broadcast."""
-        axes, own = (..., *[None] * len(self.shape)), self.coefficient_axes
-        return Coefficients({name: x if name in own else x[axes] for name, x in coefficients.items()})
+        axes = (..., *[None] * len(self.shape))
+        return Coefficients({name: x if self.axes_of(name) else x[axes] for name, x in coefficients.items()})
 
     @property
     def fixed(self) -> dict[str, float] | None:
@@ -251,22 +316,26 @@ class Equation(WithPotential, ABC):
 
     @property
     def structure(self) -> Hashable:
-        """All that a step reads from the equation itself."""
+        """All that a step reads from a `snapshot` of the equation."""
         values = None if (fixed := self.fixed) is None else (*fixed.values(),)
-        return type(self), self.grid, self.components, self.coefficient_names, self.terms, values
+        return type(self), self.grid, self.components, values, *[term.structure for term in self.terms]
 
-    def snapshot(self) -> Self:
+    def snapshot(self, like: Tensor) -> Self:
         """A copy that keeps this `structure`, whatever is assigned to the original."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
+        other, terms = object.__new__(type(self)), tuple([term.snapshot(self.shape, like) for term in self.terms])
+        vars(other).update(vars(self), terms=terms)
         return other
 
     def refined(self, size: int) -> Self:
         """The same equation on `size` points. Functions are evaluated there, and values are interpolated."""
-        named = self.coefficients(on_cpu(self.grid)).items()
-        on_grid = [name for name, x in named if name in self.coefficient_axes and x.shape[-1] > 1]
-        fine = self._on_points(size, ["potential", *on_grid])
-        fine.noise = None if self.noise is None else self.noise.refined(self.grid, size)
+        named, grid = self.coefficients(on_cpu(self.grid)).items(), self.grid
+        fine = on_points(self, "potential", grid, size)
+        for name in (name for name, x in named if name in self.coefficient_axes and x.shape[-1] > 1):
+            fine = on_points(fine, name, grid, size)
+        fine.grid, noises = dataclasses.replace(grid, n=size), [one.refined(grid, size) for one in listed(self.noise)]
+        fine.noise = noises[0] if isinstance(self.noise, Noise) else nn.ModuleList(noises) if noises else None
+        if self.terms:
+            fine.terms = nn.ModuleList(term.refined(grid, size) for term in self.terms)
         return fine
 
     def extra_repr(self) -> str:

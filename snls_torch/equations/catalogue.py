@@ -15,9 +15,11 @@ class Entry(NamedTuple):
 
 
 _GENTLE = {"noise": "additive", "kappa": 0.2, "initial": "smooth"}
+TERMS = ("damping", "source", "nonlinearity", "quintic", "raman", "self_steepening")
+_WIDER = ("lam", "lam_profile", "potential", "dispersion", *TERMS)
 EQUATIONS = {
-    "nls": Entry("snls", "SNLS", ("lam", "potential", "quintic"), {}),
-    "manakov": Entry("coupled", "CoupledSNLS", ("lam", "potential", "coupling", "fields"), {}),
+    "nls": Entry("snls", "SNLS", _WIDER, {}),
+    "manakov": Entry("coupled", "CoupledSNLS", (*_WIDER, "coupling", "fields"), {}),
     "kdv": Entry("kdv", "KdV", ("lam",), _GENTLE | {"lam": 6.0, "scheme": "midpoint", "dt": 1e-4, "t_end": 0.5}),
     "wave": Entry("wave", "Wave", ("lam", "mass"), _GENTLE | {"scheme": "gauss-splitting", "dt": 5e-3, "t_end": 8.0}),
 }

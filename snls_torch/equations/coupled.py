@@ -1,5 +1,6 @@
 """Coupled Schrödinger fields, and polarisation-mode dispersion."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ from torch import Tensor
 from ..model.checks import coefficient, hold, host_any, is_checking, plain, whole_number
 from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid
-from ..model.noise import Channels, FlowNoise, Noise, real_motions
+from ..model.noise import Channels, FlowNoise, real_motions
 from .base import Coefficients
 from .maps.pairing import Pairing
 from .maps.rotation import RotationRate
 from .maps.spectral import positive_root
 from .snls import SNLS
+from .terms import Term
 
 
 class PolarizationNoise(FlowNoise):
@@ -123,6 +125,7 @@ class CoupledSNLS(SNLS):
     """i du_a + (u_a,xx - lam sum_b C_ab |u_b|^2 u_a - V u_a) dt = kappa u_a o dW, for states (*batch, fields, n).
 
     The fields share a multiplicative noise, and each has its own additive one. Other arguments are those of `SNLS`.
+    The terms act on each field, and `Raman` delays the whole sum over b.
 
     Args:
         coupling: the symmetric C, (..., fields, fields). The default, all ones, is the Manakov system.
@@ -131,26 +134,28 @@ class CoupledSNLS(SNLS):
     coupling: Any
     coefficient_axes = {"coupling": 3}  # noqa: RUF012
     noises = (*SNLS.noises, PolarizationNoise)
-    offers = ("midpoint", "averaged")
+    offers = ("midpoint", "averaged", "rate")
 
     def __init__(
         self,
         grid: Grid,
         lam: Any = 1.0,
-        noise: Noise | None = None,
+        noise: Any = None,
         potential: Any = None,
         coupling: Any = None,
         fields: int = 2,
+        dispersion: Any = 1.0,
+        terms: Sequence[Term] = (),
     ) -> None:
         self.components = tuple(f"u{a + 1}" for a in range(whole_number(fields, "fields", least=1)))
-        super().__init__(grid, lam, noise, potential)
+        super().__init__(grid, lam, noise, potential, dispersion, terms)
         hold(self, "coupling", coupling, functions=coupling is None)
         if coupling is not None:
             self._coupling(torch.empty(0, dtype=torch.float64, device=getattr(self.coupling, "device", "cpu")))
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
-        return ("lam",) if self.coupling is None else ("lam", "coupling")
+        return super().coefficient_names + ("coupling",) * (self.coupling is not None)
 
     def _coupling(self, like: Tensor) -> Tensor:
         """Made symmetric, so that its gradient is too, and an optimiser keeps it so."""
@@ -180,13 +185,12 @@ class CoupledSNLS(SNLS):
 
     def further_invariants(self, u: Tensor, c: Coefficients) -> dict[str, Tensor]:
         masses = (self.grid.dx * abs2(u).sum(-1)).unbind(-1)
-        return {f"mass_{a + 1}": mass for a, mass in enumerate(masses)}
+        return {f"mass_{a + 1}": mass for a, mass in enumerate(masses)} | super().further_invariants(u, c)
 
-    @property
-    def conserved(self) -> set[str]:
-        mixes = self.is_noisy and isinstance(self.noise, PolarizationNoise)
-        own = {f"mass_{a + 1}" for a in range(self.fields)} if "mass" in super().conserved and not mixes else set()
-        return super().conserved | own
+    def kept_but_for_growth(self) -> set[str]:
+        kept, steepens = super().kept_but_for_growth(), any(x.role == "weight" and not x.is_zero for x in self.terms)
+        mixes = steepens or any(isinstance(noise, PolarizationNoise) for noise in self.active_noises)
+        return kept | {f"mass_{a + 1}" for a in range(self.fields) if "mass" in kept and not mixes}
 
     def soliton_at(self, y: np.ndarray, a: float, velocity: float) -> np.ndarray:
         """Each field has the share s_b of the scalar soliton's intensity, where C s = 1."""

@@ -1,8 +1,10 @@
 """An equation's flows, as a scheme uses them."""
 
+import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,7 +12,7 @@ from torch import Tensor
 from ..model.checks import finite_number
 from ..model.fourier import to_grid, to_modes
 from ..model.grid import wavenumbers
-from .base import Equation, Multiplier, Part
+from .base import Coefficients, Equation, Move, Multiplier, Part
 
 
 def _placed(multiplier: Multiplier, like: Tensor) -> Multiplier:
@@ -28,22 +30,55 @@ def _times(multiplier: Multiplier, v: Tensor) -> Tensor:
     return torch.cat([sum(row[1:], row[0]) for row in rows], -2)
 
 
-class LinearFlows:
-    """The linear flow over each of some times. It is tabulated, unless one of its coefficients is a tensor."""
+def _flow(equation: Equation, k: Tensor, t: float, c: Coefficients, damped: bool, known: Any = None) -> Any:
+    multiplier = equation.linear_flow(k, t, c) if known is None else known
+    decay = equation.total("decay", k, c) if damped else None
+    return multiplier if decay is None else multiplier * torch.exp(-t * decay)
 
-    def __init__(self, equation: Equation, times: Sequence[float], like: Tensor) -> None:
-        self.equation, self.times, self.tables = equation, times, dict[float, Multiplier]()
+
+def _names(times: Sequence[float]) -> list[str]:
+    return [f"flow{next(j for j, other in enumerate(times) if math.isclose(t, other, rel_tol=1e-14))}" for t in times]
+
+
+def flow_tables(
+    equation: Equation, times: Sequence[float], k: Tensor, c: Coefficients, damped: bool
+) -> dict[str, Tensor]:
+    """The `Scheme.tables` that `LinearFlows` looks for."""
+    distinct = dict(zip(_names(times), times, strict=True))
+    return {name: _flow(equation, k, t, c, damped) for name, t in distinct.items()}
+
+
+class LinearFlows:
+    """The linear flow over each of some times, and if it is `damped` the decay of the equation's terms with it.
+
+    It is made once if its coefficients are plain numbers, and once for each solve if there are `flow_tables`.
+    """
+
+    def __init__(self, equation: Equation, times: Sequence[float], like: Tensor, damped: bool = False) -> None:
+        self.equation, self.times, self.damped, self.tables = equation, times, damped, dict[float, Multiplier]()
+        self.names = _names(times)
         if (fixed := equation.fixed) is not None:
             k = torch.from_numpy(wavenumbers(equation.grid))
             c = equation.against_states({name: k.new_tensor(finite_number(x, name)) for name, x in fixed.items()})
             for t in dict.fromkeys([*times, *(-t for t in times if equation.reversible)]):
                 self.tables[t] = _placed(equation.linear_flow(k, t, c), like)
 
-    def __call__(self, index: int, u: Tensor, part: Part, backwards: bool = False) -> Tensor:
+    def on_modes(self, index: int, part: Part, backwards: bool = False) -> Move:
+        if (name := self.names[index]) in part.c:
+            return functools.partial(_times, 1 / getattr(part.c, name) if backwards else getattr(part.c, name))
         t = -self.times[index] if backwards else self.times[index]
-        multiplier = self.tables[t] if t in self.tables else self.equation.linear_flow(part.k, t, part.c)
-        u = to_grid(_times(multiplier, to_modes(u)))
+        return functools.partial(_times, _flow(self.equation, part.k, t, part.c, self.damped, self.tables.get(t)))
+
+    def __call__(self, index: int, u: Tensor, part: Part, backwards: bool = False) -> Tensor:
+        u = to_grid(self.on_modes(index, part, backwards)(to_modes(u)))
         return u if self.equation.is_complex else u.real
+
+
+def decay_rates(equation: Equation, c: Coefficients, k: Tensor, dt: float) -> Tensor:
+    """How fast each mode dies away under the linear flow and the damping. A flow that mixes rows counts as neutral."""
+    multiplier, decay = equation.linear_flow(k, dt, c), equation.total("decay", k, c)
+    own = 0 * k if isinstance(multiplier, tuple) else -multiplier.abs().clamp(min=1e-300).log() / dt
+    return own if decay is None else own + decay
 
 
 def half_forced(equation: Equation, u: Tensor, part: Part) -> Tensor:

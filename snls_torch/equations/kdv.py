@@ -9,7 +9,7 @@ from torch import Tensor
 from ..model.fourier import abs2, mirrored, to_grid, to_modes
 from ..model.grid import Grid, on_cpu, wavenumbers
 from ..model.initial import one_number, sech
-from ..model.noise import AdditiveNoise, Noise
+from ..model.noise import AdditiveNoise
 from .base import Coefficients, Equation, Part
 from .flows import Resonance
 from .maps.spectral import constant, project, refine
@@ -42,7 +42,7 @@ class KdV(Equation):
     reversible = True
     iterates_in_single = False  # the resonance map rounds the square of int u, which is large on a long torus
 
-    def __init__(self, grid: Grid, lam: Any = 6.0, noise: Noise | None = None) -> None:
+    def __init__(self, grid: Grid, lam: Any = 6.0, noise: Any = None) -> None:
         super().__init__(grid, noise, lam=lam)
 
     def linear_flow(self, k: Tensor, t: float, c: Coefficients) -> Tensor:
@@ -70,13 +70,12 @@ class KdV(Equation):
 
     @property
     def conserved(self) -> set[str]:
-        if self.noise is None or not self.is_noisy:
-            return super().conserved | {"area"}
-        return set() if self.noise.amplitude(self.grid, on_cpu(self.grid))[..., 0].any() else {"area"}
+        lifts = any(noise.amplitude(self.grid, on_cpu(self.grid))[..., 0].any() for noise in self.active_noises)
+        return set() if lifts else super().conserved | {"area"}
 
     def mean_laws(self, start: dict[str, Tensor], t: Tensor, c: Coefficients) -> dict[str, Tensor]:
-        assert isinstance(self.noise, AdditiveNoise)
-        (plain, slope), length = (self.noise.variance(self.grid, t, order) * t for order in (0, 1)), self.grid.length
+        noises, length = [noise for noise in self.active_noises if isinstance(noise, AdditiveNoise)], self.grid.length
+        plain, slope = (t * sum(noise.variance(self.grid, t, order) for noise in noises) for order in (0, 1))
         energy = start["energy"] + (length * slope - c.lam * start["area"] * plain) / 2
         return {"mass": start["mass"] + length * plain, "energy": energy, "area": start["area"] + 0 * t}
 

@@ -17,7 +17,9 @@ from ..model.grid import Grid, wavenumbers
 from ..model.precision import require_double, widened
 from .base import Coefficients, Equation
 from .maps.spectral import constant
+from .profiles import Profile, gathered
 
+RELATIVE = ("mass", "energy", "photon_number")  # the drift of any other is absolute, since it may start from zero
 Rest = ParamSpec("Rest")
 Result = TypeVar("Result")
 
@@ -72,10 +74,10 @@ class _Measured:
     """States, with the equation's coefficients matched to their axes."""
 
     def __init__(self, u: Any, equation: Equation, t: Any) -> None:
-        self.u, self.equation, self.times = equation.as_state(u), equation, None if t is None else as_real(t, "t")
-        self.leading, axes = self.u.shape[: -len(equation.shape)], equation.coefficient_axes
+        self.u, self.times = equation.as_state(u), None if t is None else as_real(t, "t")
+        self.equation, self.leading = equation.snapshot(self.u), self.u.shape[: -len(equation.shape)]
         named = equation.coefficients(self.u).items()
-        self.c: Coefficients = equation.against_states({name: self._aligned(x, axes.get(name, 0)) for name, x in named})
+        self.c = equation.against_states({name: self._aligned(x, equation.axes_of(name)) for name, x in named})
 
     def _aligned(self, values: Tensor, own_axes: int) -> Tensor:
         batch, before = values.shape[: values.ndim - own_axes], self.leading[:-1]
@@ -83,21 +85,22 @@ class _Measured:
         has_time_axis = fits if self.times is None else self.times.ndim == 1
         return values.unsqueeze(len(batch)) if batch and has_time_axis else values
 
+    def _now(self, drive: Profile) -> Tensor:
+        like, times = self.u.select(-2, 0) if self.equation.components else self.u, self.times
+        if not drive.time_dependent:
+            return self._aligned(drive.at(like), len(drive.shape))
+        if times is None:
+            raise ValueError(
+                f"{drive.name.capitalize()} depends on time, so the energy needs one: energy(u, equation, t)."
+            )
+        return drive.at(like, float(times)) if times.ndim == 0 else drive.series(like, times.tolist())
+
     def energy(self) -> Tensor:
-        equation, times = self.equation, self.times
-        total = equation.hamiltonian(self.u, self.c)
-        if equation.potential is None:
+        equation, drives = self.equation, gathered({name: self._now(x) for name, x in self.equation.drives.items()})
+        total = equation.hamiltonian(self.u, self.c.also(**drives))
+        if "potential" not in drives:
             return total
-        density = equation.density(self.u)
-        if not equation.time_dependent:
-            potential = self._aligned(equation.potential_values(density), 1)
-        elif times is None:
-            raise ValueError("The potential depends on time, so the energy needs one: energy(u, equation, t).")
-        elif times.ndim == 0:
-            potential = equation.potential_values(density, float(times))
-        else:
-            potential = equation.potential_series(density, times.tolist())
-        return total + equation.grid.dx / 2 * (potential * density).sum(-1)
+        return total + equation.grid.dx / 2 * (drives["potential"] * equation.density(self.u)).sum(-1)
 
 
 @_in_double
@@ -105,7 +108,7 @@ def energy(u: Any, equation: Equation, t: Any = None) -> Tensor:
     """The equation's own, and 1/2 int V |u|^2. For `SNLS`, its own is 1/2 int |u_x|^2 + lam/4 int |u|^4.
 
     Args:
-        t: one time, or `solution.t` for states (*batch, times, *shape). A potential V(t, x) needs it. Without it,
+        t: one time, or `solution.t` for states (*batch, times, *shape). Whatever depends on time needs it. Without it,
             per-sample coefficients are matched to the axes before a time axis wherever they fit there.
     """
     return _Measured(u, equation, t).energy()
@@ -124,7 +127,8 @@ def invariants(u: Any, equation: Equation, t: Any = None) -> dict[str, Tensor]:
 def mean_laws(start: dict[str, Tensor], equation: Equation, t: Tensor) -> dict[str, Tensor]:
     """The exact means at `t` of all invariants that have a law, from their values at the start."""
     changing = equation.mean_laws(start, t, Coefficients(equation.coefficients(t))) if equation.is_noisy else {}
-    return changing | {name: start[name] + 0 * t for name in equation.conserved}
+    scaled = {name: start[name] * torch.exp(equation.growth(t) * t) for name in equation.exponential}
+    return changing | scaled | {name: start[name] + 0 * t for name in equation.conserved}
 
 
 @_in_double
@@ -134,7 +138,7 @@ def energy_growth_rate(u: Any, equation: Equation) -> Tensor:
     start = {"mass": m, "energy": 0 * m, **equation.further_invariants(states.u, states.c)}
     if (rate := mean_laws(start, equation, m.new_ones(())).get("energy")) is None:
         raise ValueError(
-            "The mean energy grows at a constant rate only under RealNoise and a steady potential, or for KdV and "
-            "Wave under AdditiveNoise."
+            "The mean energy grows at a constant rate only under RealNoise and a steady potential, with d u_xx and no "
+            "term but a Nonlinearity; or for KdV and Wave under AdditiveNoise."
         )
     return rate

@@ -1,112 +1,235 @@
 """The cubic Schrödinger equation."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Collection, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..model.checks import hold
 from ..model.fourier import abs2, interpolated, to_grid, to_modes
 from ..model.grid import Grid, wavenumbers
-from ..model.initial import bright_soliton
-from ..model.noise import AdditiveNoise, BasisNoise, ComplexNoise, Noise, RealNoise
-from .base import Coefficients, Equation, Part
+from ..model.initial import bright_soliton, one_number
+from ..model.legendre import gauss_rule
+from ..model.noise import AdditiveNoise, BasisNoise, ComplexNoise, FlowNoise, Noise, RealNoise, listed
+from . import laws
+from .base import Coefficients, Equation, Move, Part
+from .coefficients import check_symbol, hold_symbol, symbol, term_prefix
 from .flows import Resonance
 from .maps.pairing import Pairing
 from .maps.resonance import ResonanceMaps
-from .maps.spectral import apply_multiplier, cayley, constant, flow_multiplier, kick
-from .terms import LocalPotential
+from .maps.spectral import apply_multiplier, cayley, constant, kick
+from .profiles import Profile
+from .terms import Damping, Source, Term
+
+LEAST_DISPERSION = 1e-30  # for none at all: the resonance maps divide by it, and have long reached their limit
 
 
 class SNLS(Equation):
-    """i du + (u_xx - lam |u|^2 u - V u) dt = kappa u o dW on a torus, in the Stratonovich sense.
+    """i du + (d u_xx - lam |u|^2 u - V u) dt = kappa u o dW on a torus, with any further terms.
 
     Args:
-        lam: positive defocuses, negative focuses. A number, a tensor with batch axes or a parameter.
-        noise: None for the deterministic equation.
+        lam: positive defocuses, negative focuses. A number, a tensor with batch axes, a parameter or a function of t.
+        noise: None for the deterministic equation, a noise, or a list of independent ones.
         potential: real values (..., n), a number, or a function or module `V(x)` or `V(t, x)` that returns them.
             Arguments named `x` and `t` may come in either order.
-        terms: further terms, such as `terms.Quintic(0.3)`.
+        dispersion: the d above, as `lam` may be; or a real function or module `Omega(k)`, for the free flow
+            exp(-i Omega t). The resonance schemes and Crank-Nicolson need a plain number.
+        terms: a list from `snls.terms`.
     """
 
     lam: Any
-    _names = ("lam",)  # for an equation that release 0.1 pickled
+    dispersion: Any
     noises: ClassVar[tuple[type[Noise], ...]] = (RealNoise, ComplexNoise, AdditiveNoise, BasisNoise, Noise)
-    offers: ClassVar[tuple[str, ...]] = ("midpoint", "averaged", "cubic")
+    offers: ClassVar[tuple[str, ...]] = ("midpoint", "averaged", "cubic", "rate")
+    linear = ("dispersion",)
     kept_without_noise = ("mass", "energy")
-    reversible = True
+    reversible = takes_ito = True
 
     def __init__(
         self,
         grid: Grid,
         lam: Any = 1.0,
-        noise: Noise | None = None,
+        noise: Any = None,
         potential: Any = None,
-        *,
-        terms: Sequence[LocalPotential] = (),
+        dispersion: Any = 1.0,
+        terms: Sequence[Term] = (),
     ) -> None:
-        super().__init__(grid, noise, potential, lam=lam)
-        if not isinstance(terms, Sequence) or not all(isinstance(term, LocalPotential) for term in terms):
-            raise TypeError(f"terms must be a list of terms such as terms.Quintic(0.3), not {terms!r}.")
-        self.terms = tuple(terms)
+        super().__init__(grid, noise, potential)
+        hold(self, "lam", lam, functions=lam is not None)
+        hold_symbol(self, "dispersion", dispersion, "The dispersion")
+        check_symbol(self.dispersion, "The dispersion", grid)
+        if not isinstance(terms, Sequence | nn.ModuleList) or not all(isinstance(term, Term) for term in terms):
+            raise TypeError(f"terms must be a list of terms such as terms.Damping(0.1), not {terms!r}.")
+        for term in terms:
+            term.check(grid)
+            if term.role in ("response", "weight") and sum(other.role == term.role for other in terms) > 1:
+                raise ValueError(f"An equation can have only one {type(term).__name__}.")
+        if terms:
+            self.terms = nn.ModuleList(terms)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """For an equation that release 0.1 pickled."""
+        super().__setstate__(state)
+        vars(self).update({name: x for name, x in (("dispersion", 1.0), ("terms", ())) if not hasattr(self, name)})
+
+    # What a step is given.
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        return () if callable(self.lam) else ("lam",)
+
+    def coefficients(self, like: Tensor) -> dict[str, Tensor]:
+        """`omega` is any dispersion but a plain number, and `gain` is Itô's correction: half the local variance."""
+        named, grid = super().coefficients(like), self.grid
+        if not isinstance(self.dispersion, float):
+            omega = symbol(self.dispersion, "The dispersion", grid, self.shape, like)
+            named["omega"] = omega if callable(self.dispersion) else omega * constant(wavenumbers(grid) ** 2, like)
+        if variances := [noise.local_variance(grid, like) for noise in listed(self.noise) if noise.is_ito]:
+            named["gain"] = (sum(variances[1:], variances[0]) / 2)[(..., *[None] * (len(self.shape) - 1), slice(None))]
+        return named
+
+    @property
+    def drives(self) -> dict[str, Profile]:
+        drives = super().drives
+        if callable(self.lam):
+            drives["lam"] = Profile(self.lam, "lam", self.grid, (1,) * len(self.shape), uniform=True)
+        for j, term in enumerate(self.terms):
+            if isinstance(term, Source):
+                drives[term_prefix(j) + "source"] = term.profile(self.grid, self.shape)
+        return drives
+
+    @property
+    def has_symbols(self) -> bool:
+        return self.fixed is None or any(isinstance(term, Damping) and callable(term.rate) for term in self.terms)
+
+    @property
+    def obstacle(self) -> str:
+        nonlocal_terms = [type(term).__name__ for term in self.terms if term.role in ("response", "weight")]
+        return " and ".join(["a dispersion that is no plain number"] * (self.fixed is None) + nonlocal_terms)
+
+    def free_time(self, dt: float) -> float:
+        return dt if self.dispersion == 1 else dt * (self.dispersion or LEAST_DISPERSION)
+
+    # The dynamics.
 
     def pairing(self, c: Coefficients) -> Pairing:
         """How its fields meet in the cubic term."""
         return Pairing()
 
+    def frequencies(self, k: Tensor, c: Coefficients) -> Tensor:
+        return c.omega if "omega" in c else self.dispersion * k**2
+
     def linear_flow(self, k: Tensor, t: float, c: Coefficients) -> Tensor:
-        return flow_multiplier(k, t)
+        return torch.exp(-1j * t * self.frequencies(k, c))
+
+    def felt(self, density: Tensor, part: Part) -> Tensor:
+        """The potential of the cubic term, for `lam = 1`."""
+        felt = self.pairing(part.c).felt(density)
+        return apply_multiplier(part.c.response, felt).real if "response" in part.c else felt
 
     def local_flow(self, u: Tensor, part: Part) -> Tensor:
-        return kick(u, part.w, None, part.strength, self.pairing(part.c).felt)
+        if "weight" not in part.c:
+            return kick(u, part.w, None, part.strength, functools.partial(self.felt, part=part))
+        # Self-steepening has no closed flow. The implicit midpoint rule keeps its photon number.
+        v, cubic = to_modes(kick(u, part.w / 2, None)), part._replace(w=None, source=None)
+        stage = part.iterate(lambda stage: v + self.rate(stage, cubic) / 2, v)
+        return kick(to_grid(2 * stage - v), part.w / 2, None)
+
+    def rate(self, v: Tensor, part: Part) -> Tensor:
+        u = to_grid(v)
+        cubic, others = part.strength * self.felt(abs2(u), part) * u, [] if part.w is None else [part.w * u]
+        others += [] if part.source is None else [part.source]
+        if "weight" not in part.c:
+            return -1j * to_modes(sum(others, cubic))
+        steepened = part.c.weight * to_modes(cubic)
+        return -1j * (steepened + to_modes(sum(others[1:], others[0])) if others else steepened)
 
     def forced(self, u: Tensor, source: Tensor) -> Tensor:
         return u - 1j * source
 
-    def split_off(self, u: Tensor, potential: Tensor | None, dt: float, share: float) -> Tensor:
-        """Each part keeps |u|, so their order does not matter."""
-        for term in self.terms:
-            u = term.flow(u, dt, share)
-        return u if potential is None else kick(u, share * potential, None)
+    def split_off(self, part: Part, inside: Collection[str]) -> list[Move]:
+        moves, c, roles = list[Move](), part.c, self.roles.difference(inside)
+
+        def damp(u: Tensor) -> Tensor:
+            factor = torch.exp(-part.t * self.total("decay", part.k, c))
+            return factor * u if factor.shape[-1] == 1 else apply_multiplier(factor, u)
+
+        def turn(u: Tensor) -> Tensor:
+            if "potential" not in roles:
+                return kick(u, part.w, None)
+            phase = part.t * self.total("potential", abs2(u), c)
+            return kick(u, phase if part.w is None else phase + part.w, None)
+
+        moves += [damp] * ("decay" in roles) + [lambda u: u * torch.exp(part.t * c.gain)] * ("gain" in c)
+        moves += [] if part.source is None else [functools.partial(self.forced, source=part.source)]
+        return moves + [turn] * ("potential" in roles or part.w is not None)
 
     def resonance(self, dt: float, like: Tensor) -> Resonance:
-        return CubicResonance(self, dt, like)
+        return CubicResonance(self, self.free_time(dt), like)
 
     def stiffness(self, size: float) -> tuple[float, str]:
         return size * size, "max|u|^2"
 
+    # What is measured.
+
     def hamiltonian(self, u: Tensor, c: Coefficients) -> Tensor:
-        """1/2 int |u_x|^2 + lam/4 int |u|^4, with the quartic term on the padded grid, and the further terms."""
+        """1/2 int conj(u) Omega u + lam/4 int |u|^4, with the quartic term on the padded grid, and the local terms."""
         k, fine = constant(wavenumbers(self.grid), u), abs2(interpolated(u, 2 * self.grid.n))
-        density = self.grid.n / 2 * k**2 * abs2(to_modes(u))
-        for term in self.terms:
-            density = density + term.energy_density(abs2(u))
+        density = self.grid.n / 2 * self.frequencies(k, c) * abs2(to_modes(u))
+        if "potential" in self.roles:  # half the integral of f from 0, in a variable that smooths a root there
+            for node, weight in zip(*gauss_rule(24), strict=True):
+                density = density + weight * node * abs2(u) * self.total("potential", node**2 * abs2(u), c)
+        if "source" in c:
+            density = density - (c.source * u.conj()).imag
         return self.integral(density) + self.integral(c.lam / 4 * fine * self.pairing(c).felt(fine))
+
+    def further_invariants(self, u: Tensor, c: Coefficients) -> dict[str, Tensor]:
+        if (weight := self.total("weight", constant(wavenumbers(self.grid), u), c)) is None:
+            return {}
+        return {"photon_number": self.integral(self.grid.n * abs2(to_modes(u)) / weight)}
+
+    def kept_but_for_growth(self) -> set[str]:
+        """The invariants that only a uniform loss or gain changes."""
+        return laws.kept_but_for_growth(self)
 
     @property
     def conserved(self) -> set[str]:
-        if self.noise is not None and self.is_noisy:
-            return {"mass"} if self.noise.conserves_mass else set()
-        return {"mass"} if self.time_dependent else super().conserved
+        return set() if laws.grows(self) else self.kept_but_for_growth()
+
+    @property
+    def exponential(self) -> set[str]:
+        return self.kept_but_for_growth() - {"energy"} if laws.grows(self) else set()
+
+    def growth(self, like: Tensor) -> Tensor:
+        return laws.growth(self, like)
 
     def mean_laws(self, start: dict[str, Tensor], t: Tensor, c: Coefficients) -> dict[str, Tensor]:
-        noise, grid, mass = self.noise, self.grid, start["mass"]
-        if isinstance(noise, AdditiveNoise):
-            return {"mass": mass + self.fields * grid.length * noise.variance(grid, mass) * t}
-        if isinstance(noise, ComplexNoise):
-            return {"mass": mass * torch.exp(noise.variance(grid, mass) * t)}
-        if isinstance(noise, RealNoise) and not self.time_dependent:
-            return {"energy": start["energy"] + mass / 2 * noise.variance(grid, mass, derivative=1) * t}
-        return {}
+        return laws.mean_laws(self, start, t)
 
     def soliton_at(self, y: np.ndarray, a: float, velocity: float) -> np.ndarray:
-        return bright_soliton(y, a, self.lam, velocity)
+        if callable(self.lam) or callable(self.dispersion):
+            raise ValueError("A soliton needs numbers for lam and the dispersion, not functions.")
+        return bright_soliton(y, a, self.lam, velocity, one_number(self.dispersion, "dispersion"))
 
 
-def require_cubic(equation: Equation, user: str) -> None:
+def require_cubic(equation: Equation, user: str, plain: bool = False) -> None:
+    """A `plain` one has u_xx, a steady lam, at most one Stratonovich field of noise, and no term but a quintic."""
     if "cubic" not in equation.offers:
         raise ValueError(f"{user} is for SNLS, and not for {type(equation).__name__}.")
+    noises, terms = listed(equation.noise), [type(term).__name__ for term in equation.terms]
+    further = {
+        "another dispersion": equation.fixed != {"dispersion": 1.0},
+        "a lam that changes": "lam" in equation.drives,
+        "several noises": len(noises) > 1,
+        "Ito noise": any(noise.is_ito for noise in noises),
+        **{type(noise).__name__: isinstance(noise, FlowNoise) for noise in noises},
+        **{name: name != "Quintic" for name in terms},
+    }
+    if plain and (found := [name for name, has in further.items() if has]):
+        raise ValueError(f"{user} does not model {' or '.join(found)}.")
 
 
 class CubicResonance(ResonanceMaps, Resonance):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..model.fourier import abs2, to_modes
 from ..model.grid import Grid, wavenumbers
-from ..model.noise import AdditiveNoise, BasisNoise, Noise, RealNoise
+from ..model.noise import AdditiveNoise, BasisNoise, RealNoise
 from .base import Coefficients, Equation, Multiplier, Part
 from .maps.spectral import constant, positive_root
 
@@ -33,9 +33,9 @@ class Wave(Equation):
     linear = ("mass",)
     noises = (AdditiveNoise, RealNoise, BasisNoise)
     kept_without_noise = ("energy",)
-    reversible = True
+    reversible = takes_ito = True
 
-    def __init__(self, grid: Grid, mass: Any = 0.0, lam: Any = 1.0, noise: Noise | None = None) -> None:
+    def __init__(self, grid: Grid, mass: Any = 0.0, lam: Any = 1.0, noise: Any = None) -> None:
         super().__init__(grid, noise, mass=mass, lam=lam)
 
     def linear_flow(self, k: Tensor, t: float, c: Coefficients) -> Multiplier:
@@ -70,9 +70,10 @@ class Wave(Equation):
         return set() if self.is_noisy else super().conserved | {"momentum"}
 
     def mean_laws(self, start: dict[str, Tensor], t: Tensor, c: Coefficients) -> dict[str, Tensor]:
-        if not isinstance(self.noise, AdditiveNoise):
+        variances = [noise.variance(self.grid, t) for noise in self.active_noises if isinstance(noise, AdditiveNoise)]
+        if len(variances) < len(self.active_noises):
             return {}
-        return {"energy": start["energy"] + self.grid.length / 2 * self.noise.variance(self.grid, t) * t}
+        return {"energy": start["energy"] + self.grid.length / 2 * sum(variances) * t}
 
     def state_of(self, waves: np.ndarray) -> np.ndarray:
         """Each mode travels as it would with no mass, so p is as rough as u_x."""

@@ -16,7 +16,7 @@ from .record.rows import Geometry
 from .schedule import Slot, Statement, schedule
 
 SMALLEST_MIXED = 64  # on fewer points, iterations in single precision gain nothing
-STREAM = ("key0", "key1", "first_sample", "first_step", "ratio")  # which random numbers a launch draws
+STREAM = ("key0", "key1", "first_sample", "first_step", "stride")  # which random numbers a launch draws
 building = threading.RLock()
 _programs: dict[Any, Any] = {}
 if hasattr(os, "register_at_fork"):  # a child must not inherit a compiler that is half way through

@@ -139,13 +139,15 @@ def batch_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         raise ValueError(f"The batch shapes do not broadcast: {listed}.") from None
 
 
-def hold(module: nn.Module, name: str, value: Any, functions: bool = False) -> None:
-    """Attach a real coefficient so that `parameters()`, `.to()` and `state_dict()` treat it as users expect."""
+def hold(module: nn.Module, name: str, value: Any, functions: bool = False, is_complex: bool = False) -> None:
+    """Attach a coefficient so that `parameters()`, `.to()` and `state_dict()` treat it as users expect."""
     if isinstance(value, numbers.Real):
         setattr(module, name, float(value))
+    elif is_complex and isinstance(value, numbers.Complex):
+        setattr(module, name, complex(value))
     elif functions and (value is None or callable(value)):
         setattr(module, name, value)
-    elif isinstance(tensor := as_real(value, name), nn.Parameter):
+    elif isinstance(tensor := (as_tensor if is_complex else as_real)(value, name), nn.Parameter):
         module.register_parameter(name, tensor)
     else:
         module.register_buffer(name, tensor)
@@ -158,6 +160,13 @@ def coefficient(value: Any, name: str, like: Tensor) -> Tensor:
     tensor = as_real(value, name).to(like.device, like.dtype.to_real())
     require_finite(tensor, name)
     return tensor
+
+
+def extremes(value: Any, name: str) -> tuple[float, float]:
+    """The least and the largest entry of a real coefficient, which must be finite."""
+    require_finite(tensor := as_real(value, name), name)
+    values = plain(tensor).detach()
+    return (float(values.min()), float(values.max())) if has_values(values) and values.numel() else (math.nan,) * 2
 
 
 def _homes(function: Any, like: Tensor) -> Iterator[tuple[torch.device, torch.dtype]]:

@@ -19,10 +19,10 @@ class Holder(nn.Module):
         self._buffers.update(trained)
         return self
 
-    def replaced(self, name: str, value: Any) -> Self:
+    def replaced(self, name: str, value: Any, is_complex: bool = False) -> Self:
         """A module that shares all but this coefficient."""
         other = copy.copy(self)
         vars(other).update({key: copy.copy(vars(self)[key]) for key in ("_buffers", "_parameters", "_modules")})
         delattr(other, name)
-        hold(other, name, value, functions=True)
+        hold(other, name, value, functions=True, is_complex=is_complex)
         return other

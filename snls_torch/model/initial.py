@@ -99,10 +99,11 @@ def one_number(value: Any, name: str) -> float:
     return finite_number(value.detach() if isinstance(value, Tensor) else value, name)
 
 
-def bright_soliton(y: np.ndarray, a: float, lam: Any, velocity: float) -> np.ndarray:
-    if (lam := one_number(lam, "lam")) >= 0:
-        raise ValueError(f"A soliton needs the focusing equation, lam < 0, not lam = {lam:g}.")
-    return math.sqrt(2 / -lam) * a * sech(a * y) * np.exp(0.5j * velocity * y)
+def bright_soliton(y: np.ndarray, a: float, lam: Any, velocity: float, dispersion: float = 1.0) -> np.ndarray:
+    if (lam := one_number(lam, "lam")) * dispersion >= 0:
+        sign = "lam < 0" if dispersion > 0 else f"lam of the other sign than the dispersion, {dispersion:g}"
+        raise ValueError(f"A soliton needs the focusing equation, {sign}, not lam = {lam:g}.")
+    return math.sqrt(2 * dispersion / -lam) * a * sech(a * y) * np.exp(0.5j * velocity / dispersion * y)
 
 
 def soliton(

@@ -25,6 +25,11 @@ class Channels(NamedTuple):
     silent: int = 0  # how many of the last have no effect. `field` does not need them, or their amplitudes.
     copies: int = 1  # independent sets of them, one after the other in a record
 
+    @property
+    def width(self) -> int:
+        """How many a record has."""
+        return self.size * self.copies
+
 
 class Noise(Holder, ABC):
     """A Gaussian field, white in time, scaled by `kappa`."""
@@ -33,10 +38,14 @@ class Noise(Holder, ABC):
     additive: ClassVar[bool] = False
     amplitude_axes: ClassVar[int] = 1  # the axes of `amplitude` after the batch axes
     fields: ClassVar[int | None] = None  # how many an equation must have, if that matters
+    calculus = "stratonovich"
 
-    def __init__(self, kappa: Any) -> None:
+    def __init__(self, kappa: Any, calculus: str = "stratonovich") -> None:
         super().__init__()
         hold(self, "kappa", kappa)
+        self.calculus = str(calculus).lower().replace("ô", "o").replace("ō", "o")
+        if self.calculus not in ("stratonovich", "ito"):
+            raise ValueError(f'calculus must be "stratonovich" or "ito", not {calculus!r}.')
 
     @property
     def is_complex(self) -> bool:
@@ -45,7 +54,12 @@ class Noise(Holder, ABC):
 
     @property
     def conserves_mass(self) -> bool:
-        return not (self.additive or self.is_complex)
+        return not (self.additive or self.is_complex or self.is_ito)
+
+    @property
+    def is_ito(self) -> bool:
+        """Whether it differs from the Stratonovich noise. One that is additive or complex never does."""
+        return self.calculus == "ito" and not (self.additive or self.is_complex)
 
     @property
     def is_silent(self) -> bool:
@@ -76,6 +90,10 @@ class Noise(Holder, ABC):
     def covariance(self, grid: Grid) -> Tensor:
         """kappa^2 E[W(1, x) conj W(1, y)] on the grid: (..., n, n), float64."""
 
+    def local_variance(self, grid: Grid, like: Tensor) -> Tensor:
+        """That of kappa W(1, x) at each point: (..., n), or (..., 1) if it is the same at all."""
+        return self.covariance(grid).diagonal(0, -2, -1).to(like.device, like.dtype.to_real())
+
     def refined(self, grid: Grid, size: int) -> Self:
         """The same noise for `size` points on the torus of `grid`."""
         return self
@@ -102,6 +120,15 @@ class FlowNoise(Noise):
         raise ValueError(f"{type(self).__name__} is no field on the grid, so it has no covariance.")
 
 
+def listed(noise: Any) -> tuple[Any, ...]:
+    """An equation's `noise` as a tuple: of none, one or several."""
+    return () if noise is None else tuple(noise) if isinstance(noise, list | tuple | nn.ModuleList) else (noise,)
+
+
+def channels_for(noise: Any, grid: Grid, fields: int) -> list[Channels]:
+    return [one.for_fields(one.channels(grid), fields) for one in listed(noise)]
+
+
 def real_motions(draws: Tensor, count: int) -> Tensor:
     """B_0, B_1, B_2, ... = W_0, sqrt(2) Re W_1, sqrt(2) Im W_1, ..."""
     j = torch.arange(count, device=draws.device)
@@ -123,12 +150,13 @@ class SpectralNoise(Noise):
     Args:
         phi: values for the modes 0..n//2, shape (..., n//2 + 1); a function of their wavenumbers; one number for
             every mode; or None for 1/k^2 with phi_0 = 0.
+        calculus: "ito" reads `kappa u dW` in Itô's sense. For a real W the mass then grows as exp(kappa^2 t sum phi^2).
     """
 
     phi: Any
 
-    def __init__(self, phi: Any = None, kappa: Any = 1.0) -> None:
-        super().__init__(kappa)
+    def __init__(self, phi: Any = None, kappa: Any = 1.0, calculus: str = "stratonovich") -> None:
+        super().__init__(kappa, calculus)
         hold(self, "phi", phi, functions=True)
 
     def channels(self, grid: Grid) -> Channels:
@@ -167,6 +195,9 @@ class SpectralNoise(Noise):
         k = grid.dk * torch.arange(amplitude.shape[-1], dtype=amplitude.dtype, device=amplitude.device)
         return ((1 + k.sign()) * (k**derivative * amplitude) ** 2).sum(-1)
 
+    def local_variance(self, grid: Grid, like: Tensor) -> Tensor:
+        return self.variance(grid, like.new_empty(0, dtype=like.dtype.to_real())).unsqueeze(-1)
+
     def refined(self, grid: Grid, size: int) -> Self:
         if not isinstance(self.phi, Tensor) or self.phi.ndim == 0:
             return self
@@ -193,8 +224,10 @@ class AdditiveNoise(SpectralNoise):
 
     additive = True
 
-    def __init__(self, phi: Any = None, kappa: Any = 1.0, *, complex: bool = False) -> None:
-        super().__init__(phi, kappa)
+    def __init__(
+        self, phi: Any = None, kappa: Any = 1.0, *, complex: bool = False, calculus: str = "stratonovich"
+    ) -> None:
+        super().__init__(phi, kappa, calculus)
         self.complex = bool(complex)
 
     @property
@@ -209,17 +242,20 @@ class BasisNoise(Noise):
 
     Args:
         basis: the values of the e_j on the grid, (..., rank, n), or a function of x that returns them.
+        calculus: "ito" reads the product in Itô's sense.
     """
 
     basis: Any
     amplitude_axes = 2
 
-    def __init__(self, basis: Any, kappa: Any = 1.0) -> None:
-        super().__init__(kappa)
+    def __init__(self, basis: Any, kappa: Any = 1.0, calculus: str = "stratonovich") -> None:
+        super().__init__(kappa, calculus)
         hold(self, "basis", basis, functions=basis is not None)
 
     @classmethod
-    def from_kernel(cls, kernel: Any, grid: Grid, kappa: Any = 1.0, rank: int | None = None) -> "BasisNoise":
+    def from_kernel(
+        cls, kernel: Any, grid: Grid, kappa: Any = 1.0, rank: int | None = None, calculus: str = "stratonovich"
+    ) -> "BasisNoise":
         """The Karhunen-Loeve basis of a covariance: a function `c(x, y)` that broadcasts, or an (n, n) matrix.
 
         `rank` keeps only the leading terms; by default every term above round-off is kept.
@@ -240,7 +276,7 @@ class BasisNoise(Noise):
             )
         kept = int((values > round_off).sum())
         kept = max(1, kept if rank is None else min(kept, whole_number(rank, "rank", least=1)))
-        return cls((vectors[:, -kept:] * values[-kept:].clamp(min=0).sqrt()).flip(1).T, kappa)
+        return cls((vectors[:, -kept:] * values[-kept:].clamp(min=0).sqrt()).flip(1).T, kappa, calculus)
 
     def _values(self, grid: Grid, like: Tensor) -> Tensor:
         basis = call_on(self.basis, on_cpu(grid), like) if callable(self.basis) else self.basis
@@ -264,6 +300,9 @@ class BasisNoise(Noise):
     def covariance(self, grid: Grid) -> Tensor:
         basis = self.amplitude(grid, grid.x)
         return basis.mT @ basis
+
+    def local_variance(self, grid: Grid, like: Tensor) -> Tensor:
+        return self.amplitude(grid, like).square().sum(-2)
 
     def refined(self, grid: Grid, size: int) -> Self:
         return self if callable(self.basis) else self.replaced("basis", interpolated(self.basis, size))

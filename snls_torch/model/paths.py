@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from . import philox
 from .checks import as_complex, finite_number, positive_number, require_finite, whole_number
 from .grid import Grid
 from .legendre import AREA_TO_MOMENT, basis, gauss_rule, merge_weights
-from .noise import Channels, Noise
+from .noise import Channels, channels_for
 from .precision import in_full_precision
 from .times import fitted, whole_steps
 
@@ -106,17 +106,19 @@ class BrownianPath:
         moments: int,
         channels: Channels,
         tables: dict[range, Tensor],
+        index: int = 0,
     ) -> Tensor:
         """Legendre moments (samples, steps, moments, copies * channels) in complex128, on the device of `samples`.
 
         Step `s` is made of the `ratio` fine steps from number `firsts[s]`.
-        `tables` keeps a run's constants on the device.
+        `tables` keeps a run's constants on the device. Each of several noises has an `index`, and numbers of its own.
         """
         device, count = samples.device, channels.size
         modes = torch.arange(count, device=device)
         if channels.two_sided:
             modes = (modes + count // 2) % count - count // 2
-        streams, width = torch.arange(moments, device=device)[:, None], count * channels.copies
+        first, width = index * philox.NOISE_STREAMS, channels.width
+        streams = torch.arange(first, first + moments, device=device)[:, None]
         if channels.copies > 1:
             streams = streams + philox.STREAMS * (torch.arange(width, device=device) // count)
             modes = modes.repeat(channels.copies)
@@ -141,7 +143,7 @@ class BrownianPath:
         *,
         t_start: float = 0.0,
         moments: int = 3,
-        noise: Noise | None = None,
+        noise: Any = None,
         fields: int = 1,
     ) -> "RecordedPath":
         """Store the steps from `t_start` to `t_end`, on the CPU.
@@ -149,22 +151,24 @@ class BrownianPath:
         Args:
             samples: the batch size or shape; None gives one path with no batch axis.
             moments: 1 keeps the increments, 2 the areas too, more the higher moments. 3 serves every shipped scheme.
-            noise: the noise that the record will drive, if it needs other channels than the modes 0..n//2.
+            noise: the noise that the record will drive, if it needs other channels than the modes 0..n//2. Those of
+                several noises follow each other.
             fields: `equation.fields`, each of which has its own additive noise.
         """
         times = finite_number(t_start, "t_start"), finite_number(t_end, "t_end"), positive_number(dt, "dt")
         (t_start, _, dt, steps), moments = fitted(*times), whole_number(moments, "moments", least=1)
         batch = () if samples is None else tuple(whole_number(size, "samples") for size in np.atleast_1d(samples))
-        fields, channels = whole_number(fields, "fields", least=1), Channels(grid.n // 2 + 1)
-        channels = channels._replace(copies=fields) if noise is None else noise.for_fields(noise.channels(grid), fields)
-        width = channels.size * channels.copies
+        fields = whole_number(fields, "fields", least=1)
+        channels = channels_for(noise, grid, fields) or [Channels(grid.n // 2 + 1, copies=fields)]
+        width = sum(own.width for own in channels)
         first, ratio = self.place(t_start, dt)
         ids = torch.arange(math.prod(batch), device="cpu")
         out = ids.new_empty(moments, len(ids), steps, width, dtype=torch.complex128)
         stride = max(1, DRAWS_AT_ONCE // max(1, len(ids) * moments * width))
         for start in range(0, steps, stride):
             firsts = first + ratio * torch.arange(start, min(start + stride, steps), device="cpu")
-            out[:, :, start : start + stride] = self.draw(ids, firsts, ratio, dt, moments, channels, {}).movedim(2, 0)
+            draws = [self.draw(ids, firsts, ratio, dt, moments, own, {}, index) for index, own in enumerate(channels)]
+            out[:, :, start : start + stride] = torch.cat(draws, -1).movedim(2, 0)
         out = out.reshape(moments, *batch, steps, width)
         areas = out[1].div_(AREA_TO_MOMENT) if moments > 1 else None
         return RecordedPath(out[0], dt, areas, higher=list(out[2:]), t_start=t_start)
@@ -223,7 +227,9 @@ class RecordedPath:
         """The index of the first recorded step of a run, and the recorded steps in each of its steps."""
         return _place(t_start, dt, self.t_start, self.dt, "the recorded path's dt")
 
-    def check(self, t_start: float, dt: float, steps: int, moments: int, channels: Channels, user: str) -> None:
+    def check(
+        self, t_start: float, dt: float, steps: int, moments: int, channels: Sequence[Channels], user: str
+    ) -> None:
         """Refuse a run that this record cannot drive."""
         first, ratio = self.place(t_start, dt)
         length, count = self.increments.shape[-2:]
@@ -232,9 +238,9 @@ class RecordedPath:
                 f"The recorded path covers t = {self.t_start:g} to {self.t_start + length * self.dt:g} ({length} "
                 f"steps), but the run needs {t_start:g} to {t_start + steps * dt:g}. Record more, or set its t_start."
             )
-        width, is_exact = channels.size * channels.copies, channels.two_sided or channels.copies > 1
-        if count < width or (count > width and is_exact):
-            fields = f", fields={channels.copies}" * (channels.copies > 1)
+        width, copies = sum(own.width for own in channels), max(own.copies for own in channels)
+        if count < width or (count > width and (channels[0].two_sided or copies > 1 or len(channels) > 1)):
+            fields = f", fields={copies}" * (copies > 1)
             raise ValueError(
                 f"The recorded path has {count} modes, but this noise on this grid needs {width}. "
                 f"Record it with path.record(grid, ..., noise=equation.noise{fields})."

@@ -14,6 +14,7 @@ Word = Any  # an int, or an int64 tensor
 LOW = 0xFFFFFFFF
 INITIAL_DATA = 255  # the stream of random initial data; stream m < 255 is the m-th moment of the noise
 STREAMS = 256  # those of an independent copy, as for another field, begin at a multiple of this
+NOISE_STREAMS = STREAMS * 2**16  # and those of each of several noises at a multiple of this
 MAX_SAMPLE = 2**48
 
 

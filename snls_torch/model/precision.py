@@ -5,10 +5,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import handle_torch_function
 
 
 def widened(x: Any) -> Any:
     return None if x is None else x.to(torch.complex128 if x.is_complex() else torch.float64)
+
+
+def as_stored(x: Tensor) -> Tensor:
+    """A kernel that keeps its states in single precision goes on from here in that, up to a `.to(dtype)`."""
+    return x if isinstance(x, Tensor) else handle_torch_function(as_stored, (x,), x)
 
 
 def require_double(device: torch.device) -> None:

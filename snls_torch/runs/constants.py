@@ -1,6 +1,7 @@
-"""A run's spectrum, basis and potential, from their settings."""
+"""A run's spectrum, basis, potential and source, from their settings."""
 
 import dataclasses
+import re
 import warnings
 from typing import Any
 
@@ -8,30 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..io.reading.coefficients import potential_origin, read_matrix, read_potential, read_spectrum
+from ..io.reading.coefficients import potential_origin, read_matrix, read_potential, read_source, read_spectrum
+from ..io.stored.functions import is_named_spectrum, named_spectrum
 from ..io.stored.layout import CONSTANTS
 from ..io.stored.run import Run
 from ..io.stored.settings import Settings
-from ..model import spectra
 from ..model.grid import Grid, on_cpu
 from ..model.noise import BasisNoise, RealNoise
 
-NAMED_SPECTRA = {"power-law": spectra.PowerLaw, "gaussian": spectra.Gaussian, "white": spectra.White}
-SOURCES = {"phi": ("spectrum",), "basis": ("basis", "covariance"), "potential": ("potential",)}
+SOURCES = {"phi": ("spectrum",), "basis": ("basis", "covariance"), "potential": ("potential",), "source": ("source",)}
 
 
-def is_named_spectrum(source: str | None) -> bool:
-    return source is None or source.replace("_", "-").partition(":")[0] in NAMED_SPECTRA
-
-
-def named_spectrum(source: str | None) -> Any:
-    if source is None:
-        return None
-    name, _, value = source.replace("_", "-").partition(":")
+def _complex_number(text: str) -> complex | None:
     try:
-        return spectra.PowerLaw() if name == "power-law" and not value else NAMED_SPECTRA[name](float(value))
-    except ValueError as error:
-        raise ValueError(f"spectrum {source!r} needs a valid number, as in {name}:2 ({error})") from None
+        return complex(re.sub("i$", "j", text.replace(" ", "")))
+    except ValueError:
+        return None
 
 
 def _is_number(text: str) -> bool:
@@ -56,6 +49,10 @@ def _constant(name: str, settings: Settings, grid: Grid) -> Tensor:
         if _is_number(settings.potential):
             return torch.full_like(on_cpu(grid), float(settings.potential))
         return read_potential(settings.potential, grid)
+    if name == "source":
+        assert settings.source is not None
+        number = _complex_number(settings.source)
+        return read_source(settings.source, grid) if number is None else torch.from_numpy(np.full(grid.n, number))
     if settings.covariance is not None and settings.basis is None:
         return BasisNoise.from_kernel(read_matrix(settings.covariance, grid), grid).basis
     if settings.basis is None or settings.covariance is not None:
@@ -81,6 +78,7 @@ def constants_of(
         "phi": settings.noise not in ("basis", "polarization", "none"),
         "basis": settings.noise == "basis",
         "potential": settings.potential,
+        "source": settings.source,
     }
     constants = {}
     for name in (name for name in CONSTANTS if needed[name]):

@@ -15,6 +15,7 @@ from ..io.base.limits import require_disk
 from ..io.stored.layout import CONSTANTS, PART, RUN, Array, Timeline, arrays_of, nbytes
 from ..io.stored.run import Run
 from ..io.stored.store import Sheet, draft
+from ..model.noise import channels_for
 from ..model.times import count_steps
 from .resolve import Resolved
 from .simulation import Simulation
@@ -31,19 +32,19 @@ def _joined(pieces: list[dict[str, np.ndarray]], axis: int) -> dict[str, np.ndar
 class Recorder:
     def __init__(self, folder: Path, resolved: Resolved, simulation: Simulation) -> None:
         settings, self.grid, equation = resolved.settings, resolved.grid, simulation.equation
-        channels = equation.noise and equation.noise.for_fields(equation.noise.channels(self.grid), equation.fields)
+        channels = channels_for(equation.noise, self.grid, equation.fields)
         self.folder, self.simulation, self.constants = folder, simulation, resolved.constants
         steps = count_steps(0.0, settings.t_end, settings.dt)
         self.timeline = Timeline(steps, min(settings.save_every or 1, max(1, steps)), settings.dt, settings.t_end)
-        names = invariants(torch.zeros(equation.shape, device="cpu"), equation)
+        names = invariants(torch.zeros(equation.shape, device="cpu"), equation, 0.0)
         self.arrays = arrays_of(settings, names, bool(equation.components))
-        self.arrays |= {name: Array(CONSTANTS[name]) for name in self.constants}
+        self.arrays |= {name: Array(CONSTANTS[name], values.dtype) for name, values in self.constants.items()}
         self.sizes = {
             **{"sample": settings.samples or 1, "time": self.timeline.frames_until(steps), "interval": steps},
             **{"x": self.grid.n, "double_x": 2 * self.grid.n, "k": self.grid.n, "mode": self.grid.n // 2 + 1},
             **{
                 "function": len(self.constants.get("basis", ())),
-                "channel": channels.size * channels.copies if channels else 0,
+                "channel": sum(own.width for own in channels),
                 "field": len(equation.components),
             },
         }
@@ -138,7 +139,8 @@ class Recorder:
             inside, batch = slice(max(0, -start), min(group, count - start)), np.zeros((samples, group, *shape), dtype)
             batch[:, inside] = states[:, max(0, start) : start + group]
             u = torch.from_numpy(batch)
-            values = invariants(u, equation)
+            first = self.frames.start + start
+            values = invariants(u, equation, self.timeline.times_of(self.timeline.steps_of(first, first + group)))
             values |= {"spectrum": torch.fft.fftshift(spectrum(u, equation), -1), "intensity": equation.density(u)}
             pieces.append({name: value.numpy()[:, inside] for name, value in values.items()})
         return _joined(pieces, 1)

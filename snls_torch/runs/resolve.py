@@ -17,10 +17,12 @@ from ..io.base.sources import split_variable
 from ..io.reading.states import read_state
 from ..io.stored.run import Run, is_run
 from ..io.stored.settings import MAX_STEPS, Settings
-from ..io.stored.setup import equation_of, fields_of, grid_of, state_dtype
+from ..io.stored.setup import equation_of, fields_of, grid_of, kind_of, scheme_of, state_dtype
 from ..model import initial
 from ..model.grid import Grid
 from ..model.times import count_steps
+from ..schemes.catalogue import SCHEMES
+from ..schemes.choice import scheme_for
 from .constants import SOURCES, constants_of, origin_of_potential
 
 NAMED_DATA = ("rough", "smooth", "soliton", "plane-wave")
@@ -28,7 +30,7 @@ NAMED_DATA = ("rough", "smooth", "soliton", "plane-wave")
 
 class Resolved(NamedTuple):
     settings: Settings  # with every default filled in
-    constants: dict[str, np.ndarray]  # phi or basis, and the potential
+    constants: dict[str, np.ndarray]  # phi or basis, the potential and the source
     states: Tensor | None  # (1 or samples, *shape), if the initial data come from a file
     digest: str  # of those states
     ancestors: dict[int, int] = {}  # noqa: RUF012  `Run.ancestors`
@@ -47,7 +49,7 @@ class Resolved(NamedTuple):
         if self.states is not None:
             u = self.states if len(self.states) == 1 else self.states[first : first + count]
         elif given.initial == "soliton":
-            u = initial.soliton(equation, given.amplitude)
+            u = initial.soliton(equation.replaced("lam", given.lam), given.amplitude)
         elif given.initial == "plane-wave":
             u = initial.plane_wave(equation, given.mode, given.amplitude)
         else:
@@ -64,6 +66,7 @@ def _refuse_foreign_settings(settings: Settings) -> None:
 
 def _check_combinations(settings: Settings) -> None:
     has_basis = settings.basis is not None or settings.covariance is not None
+    is_quiet = settings.noise == "none" and not (settings.further_noises or settings.dispersion_noise)
     for conflict, message in [
         (has_basis and settings.noise != "basis", f"A basis or covariance does not go with {settings.noise} noise."),
         (
@@ -75,7 +78,11 @@ def _check_combinations(settings: Settings) -> None:
             "Polarization noise and gamma need each other.",
         ),
         ((settings.scheme == "rk") != (settings.tableau is not None), "The scheme rk and a tableau need each other."),
-        (settings.record_noise and settings.noise == "none", "There is no noise to record. Use kappa 0 for none."),
+        (
+            settings.calculus == "ito" and settings.noise in ("polarization", "none"),
+            f"Ito calculus is for the main noise, which is {settings.noise}. Give a further noise its own.",
+        ),
+        (settings.record_noise and is_quiet, "There is no noise to record. Use kappa 0 for none."),
         (settings.record_noise and settings.stats_only, "Recorded noise is of no use with stats_only."),
         (
             settings.t_end / (settings.resolution or settings.dt) > MAX_STEPS,
@@ -109,7 +116,7 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
     settings = Settings.parse(values)
     _refuse_foreign_settings(settings)
     _check_combinations(settings)
-    kind = equation_of(settings, {}, Grid(4))
+    kind = kind_of(settings)
     steps = count_steps(0.0, settings.t_end, settings.dt)
     start = _Start(settings.n, settings.length)
     if settings.initial not in NAMED_DATA:
@@ -133,10 +140,19 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
         "chunk": settings.chunk or max(1, 2**19 // points, min(64, 2**22 // points)),
     }
     settings = Settings.parse({**settings.model_dump(), **filled})
+    if "scheme" not in given and "tableau" not in given and fresh_start:
+        settings = _with_a_scheme_that_applies(settings)
     constants = constants_of(settings, grid_of(settings), set(given), earlier, resumes=not fresh_start)
     return Resolved(
         settings, constants, start.states, start.digest, earlier.ancestors if earlier and inherits else start.ancestors
     )
+
+
+def _with_a_scheme_that_applies(settings: Settings) -> Settings:
+    if scheme_of(settings).solves(equation := equation_of(settings, {}, grid_of(settings))):
+        return settings
+    name = next(name for name, entry in SCHEMES.items() if entry.kind == type(scheme_for(equation, None)).__name__)
+    return Settings.parse({**settings.model_dump(), "scheme": name, "tableau": None})
 
 
 class _Start(NamedTuple):

@@ -10,18 +10,18 @@ import torch
 
 from ..equations.base import Equation
 from ..equations.observables import energy
+from ..io.stored.functions import is_named_spectrum, named_spectrum
 from ..io.stored.layout import REPORT
 from ..io.stored.settings import Settings
 from ..io.stored.setup import NOISES as NOISES
 from ..io.stored.setup import equation_of, path_of, scheme_of, state_dtype
 from ..model.grid import Grid
-from ..model.noise import SpectralNoise
+from ..model.noise import SpectralNoise, listed
 from ..model.paths import BrownianPath
 from ..model.precision import require_double
 from ..schemes.catalogue import make_scheme as make_scheme
 from ..solver.solve import solve
 from ..solver.step import Step
-from .constants import is_named_spectrum, named_spectrum
 from .threads import one_thread_each
 
 
@@ -88,14 +88,20 @@ class Simulation:
     def doubled(self) -> Equation:
         """The equation on twice the points. A named spectrum goes on to the new modes."""
         fine = self.equation.refined(2 * self.equation.grid.n)
-        if isinstance(fine.noise, SpectralNoise) and is_named_spectrum(self.settings.spectrum):
-            fine.noise = fine.noise.replaced("phi", named_spectrum(self.settings.spectrum))
+        main, *others = listed(fine.noise) or [None]
+        if (
+            isinstance(main, SpectralNoise)
+            and self.settings.noise != "none"
+            and is_named_spectrum(self.settings.spectrum)
+        ):
+            main = main.replaced("phi", named_spectrum(self.settings.spectrum))
+            fine.noise = torch.nn.ModuleList([main, *others]) if others else main
         return fine
 
     @property
     def order(self) -> int:
-        noise = self.equation.noise if self.equation.is_noisy else None
-        return Step(self.scheme, self.equation, self.settings.dt, noise, wide=False).order
+        noises = tuple(self.equation.active_noises)
+        return Step(self.scheme, self.equation, self.settings.dt, noises, self.scheme.inside(bool(noises))).order
 
     def energy(self, u: torch.Tensor) -> torch.Tensor:
         return energy(u, self.equation)

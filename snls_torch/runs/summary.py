@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from ..equations.observables import RELATIVE
 from ..io.stored.layout import companions
 from ..io.stored.run import Run
 from ..solver.estimates import richardson, space_error
@@ -35,32 +36,32 @@ def _error_lines(run: Run) -> list[str]:
     return lines
 
 
-def _against_law(run: Run, name: str, mean: float, error: float, law: float) -> str:
-    spread = f" ± {error:.2g}" if run.samples > 1 else ""
-    return f"mean {name}: {mean:.6g}{spread}" + (f" (exact law of the mean: {law:.6g})" if np.isfinite(law) else "")
+def _invariant_lines(run: Run, name: str) -> list[str]:
+    equation, last, label = run.equation, slice(run.frames - 1, run.frames), name.replace("photon_", "photon ")
+    end, lines = run.course(name, last), []
+    change = np.fmax.reduce([*run.course(name, run.spread_frames(1000)).change, *end.change])
+    if name in equation.conserved:
+        drift = change if name in ("mass", "photon_number") else end.change[0]
+        lines.append(f"{'relative ' * (name in RELATIVE)}{label} drift: {drift:.2e}")
+    elif name in equation.exponential:
+        growth = float(equation.growth(torch.zeros((), dtype=torch.float64, device="cpu")))
+        lines.append(f"{label} against its law exp({growth:.6g} t): relative error {change:.2e}")
+    if name == "energy" or (name not in equation.conserved and (name != "mass" or name in equation.kept_without_noise)):
+        changes = _last(run, name).numpy()[:, 0] - run.read(name, (slice(None), 0))
+        changes, law = changes[np.isfinite(changes)], run.law(name, run.read("t", last))[0]
+        spread = f" ± {changes.std(ddof=1) / len(changes) ** 0.5:.2g}" if len(changes) > 1 else ""
+        lines.append(
+            f"mean {label}: {end.mean[0]:.6g}{spread}" + f" (exact law of the mean: {law:.6g})" * bool(np.isfinite(law))
+        )
+    return lines
 
 
 def describe(run: Run) -> list[str]:
-    """A drift is given only for what the equation conserves. What the noise changes is set beside its law."""
-    settings, end = run.settings, run.series(slice(run.frames - 1, run.frames))
-    backend = run.attributes["backend"]
+    """A drift is given only for what the equation conserves. What follows a law is set beside it."""
+    settings, backend = run.settings, run.attributes["backend"]
     lines = [f"{run.samples} x {run.steps} steps of {settings.scheme} at n = {run.grid.n}, {backend} back end"]
     lines[0] += f", for {settings.equation}" * ("equation" in settings.model_dump(exclude_defaults=True))
-    if run.conserves_mass:
-        drift = max(run.series(run.spread_frames(1000)).mass_drift.max(), end.mass_drift[0])
-        lines.append(f"relative mass drift: {drift:.2e}")
-    elif "mass" in run.equation.drifts:
-        change = _last(run, "mass").numpy()[:, 0] - run.read("mass", (slice(None), 0))
-        change = change[np.isfinite(change)]
-        error = change.std(ddof=1) / len(change) ** 0.5 if len(change) > 1 else np.nan
-        lines.append(_against_law(run, "mass", end.mean_mass[0], error, run.mass_law(end.t)[0]))
-    if not run.is_noisy:
-        lines.append(f"relative energy drift: {end.energy_drift[0]:.2e}")
-    lines.append(_against_law(run, "energy", end.mean_energy[0], end.energy_error[0], end.energy_law[0]))
-    for name in run.further_invariants:
-        last = run.course(name, slice(run.frames - 1, run.frames))
-        is_kept = name in run.equation.conserved
-        lines.append(f"{name} drift: {last.change[0]:.2e}" if is_kept else f"mean {name}: {last.mean[0]:.6g}")
+    lines += [line for name in ("mass", "energy", *run.further_invariants) for line in _invariant_lines(run, name)]
     if failed := np.isfinite(run.read("failure_time")).sum():
         lines.append(f"FAILED: {failed} of {run.samples} samples, which are NaN from their failure_time on")
     return lines + (_error_lines(run) if companions(settings) else [])

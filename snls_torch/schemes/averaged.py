@@ -44,6 +44,7 @@ class AveragedResonance(ImplicitScheme):
         return 2
 
     def maps(self, grid: Grid, dt: float, like: Tensor, equation: SNLS | None = None) -> AveragedMaps:
+        dt = dt if equation is None else equation.free_time(dt)
         early, late = (constant(flow_multiplier(wavenumbers(grid), node * dt), like) for node in GAUSS_NODES)
         cubic, rate = ResonanceMaps(grid, dt, like), RotationRate(grid, dt, like)
         return AveragedMaps(cubic, rate, early, late, equation or SNLS(grid))

@@ -1,6 +1,7 @@
 """The protocol between a scheme and the solver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..equations.base import Coefficients, Equation, Part
 from ..equations.base import Iterate as Iterate
+from ..equations.terms.base import Role
 from ..model.checks import positive_number, whole_number
 from ..model.grid import Grid
 from ..model.noise import Noise
@@ -31,27 +33,40 @@ class Terms(_Terms):
     dt: float = 1.0
     c = Coefficients({})
     k: Any = None
+    has_w = True  # False if `w` is known to be zero
+    strengths: Tensor | None = None  # the moments of lam dt, if that changes in time
+    values: Callable[[Role, Tensor], Tensor | None] | None = None  # of the terms that the scheme has `inside`
 
-    def of_step(self, dt: float, c: Coefficients, k: Tensor) -> "Terms":
-        self.dt, self.c, self.k = dt, c, k
+    def of_step(self, **attributes: Any) -> "Terms":
+        vars(self).update(attributes)
         return self
 
-    def over(self, weights: tuple[float, ...], iterate: Iterate) -> Part:
+    def over(self, weights: Sequence[float], iterate: Iterate) -> Part:
         """The part with this combination of the moments. The first weight is also its share of the step."""
-        return Part(weights[0] * self.dt, weights[0] * self.strength, *self.part(*weights), self.c, self.k, iterate)
+        return Part(weights[0] * self.dt, self.strength_of(weights), *self.part(*weights), self.c, self.k, iterate)
+
+    def strength_of(self, weights: Sequence[float]) -> Tensor:
+        return weights[0] * self.strength if self.strengths is None else combined(self.strengths, weights)
 
     def part(self, *weights: float) -> tuple[Tensor, Tensor | None]:
         """`w` and `source`, each as this combination of its moments."""
+        return combined(self.w, weights), combined(self.source, weights)
 
-        def combine(moments: Tensor) -> Tensor:
-            first, *rest = (weight * moments[:, m] for m, weight in enumerate(weights))
-            return sum(rest, first)
-
-        return combine(self.w), None if self.source is None else combine(self.source)
+    def further(self, role: Role, x: Tensor) -> Any:
+        """dt times the "decay" at wavenumbers or the "potential" at |u|^2, or None if the scheme is to take none."""
+        return None if self.values is None or (values := self.values(role, x)) is None else self.dt * values
 
     def negated(self) -> "Terms":
-        source = None if self.source is None else -self.source
-        return Terms(-self.strength, -self.w, source).of_step(-self.dt, self.c, self.k)
+        source, strengths = (None if x is None else -x for x in (self.source, self.strengths))
+        return Terms(-self.strength, -self.w, source).of_step(**vars(self) | {"dt": -self.dt, "strengths": strengths})
+
+
+def combined(moments: Any, weights: Sequence[float]) -> Any:
+    """Of moments along axis 1. None stays None."""
+    if moments is None:
+        return None
+    first, *rest = (weight * moments[:, m] for m, weight in enumerate(weights))
+    return sum(rest, first)
 
 
 class Scheme(ABC):
@@ -62,7 +77,7 @@ class Scheme(ABC):
             it. Any other is handed the equation, as a fourth argument of `maps`. None solves every equation.
     """
 
-    invertible: ClassVar[bool] = False  # whether `unstep` exists; if not, the adjoint replays from checkpoints
+    invertible: ClassVar[bool] = False  # whether the adjoint may `unstep`; if not, it replays from checkpoints
     widens: ClassVar[bool] = False  # whether a complex64 run may hand `maps` and `step` complex128
     needs: Any = "cubic"
 
@@ -71,14 +86,26 @@ class Scheme(ABC):
         super().__init_subclass__(**options)
         if {"maps", "step", "unstep"} & vars(cls).keys() and "needs" not in vars(cls):
             cls.needs = "cubic"
+        if {"maps", "step", "unstep"} & vars(cls).keys() and "inside" not in vars(cls):
+            cls.inside = Scheme.inside  # type: ignore[method-assign]
         if {"maps", "step"} & vars(cls).keys() and "widens" not in vars(cls):
             cls.widens = False
 
     def solves(self, equation: Equation) -> bool:
-        return self.needs is None or self.needs in equation.offers
+        return self.needs is None or (self.needs in equation.offers and (self.needs == "rate" or not equation.obstacle))
 
     def maps_for(self, equation: Equation, dt: float, like: Tensor) -> Any:
-        return self.maps(equation.grid, dt, like, *[equation] * (self.needs != "cubic"))
+        if self.needs == "cubic":
+            return self.maps(equation.grid, equation.free_time(dt), like)
+        return self.maps(equation.grid, dt, like, equation)  # type: ignore[call-arg]
+
+    def inside(self, noisy: bool) -> frozenset[str]:
+        """What `step` takes itself. The solver splits the rest off symmetrically, which has order 2.
+
+        That is "noise" and "source", in `Terms`; "decay" and "potential", by `Terms.further`; and "lam", if it reads
+        `Terms.strength_of` where the mean `strength` would not do.
+        """
+        return frozenset({"noise"})
 
     @property
     def outside(self) -> Outside:
@@ -111,12 +138,25 @@ class Scheme(ABC):
     def maps(self, grid: Grid, dt: float, like: Tensor) -> Any:
         """Whatever a step needs that does not change during a run."""
 
+    def tables(
+        self, equation: Equation, dt: float, k: Tensor, c: Coefficients, dtype: torch.dtype
+    ) -> dict[str, Tensor]:
+        """Values for each mode that depend on coefficients but not on the step, if `wants_tables`.
+
+        They are made once for each solve in plain torch, from double precision, and a step finds them in `Terms.c`.
+        The run's own precision is that of `dtype`.
+        """
+        return {}
+
+    def wants_tables(self, equation: Equation) -> bool:
+        return False
+
     @abstractmethod
     def step(self, u: Tensor, terms: Terms, maps: Any, iterate: Iterate) -> Tensor:
         """The next state."""
 
     def unstep(self, u: Tensor, terms: Terms, maps: Any, iterate: Iterate) -> Tensor:
-        """The state that `step` takes to `u`."""
+        """The state that `step` takes to `u`. A run backwards in time needs it."""
         raise NotImplementedError(f"{type(self).__name__} has no inverse step.")
 
 

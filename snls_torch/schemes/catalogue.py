@@ -16,6 +16,8 @@ SCHEMES = {
     "strang": Entry("splitting", "Strang"),
     "gauss-splitting": Entry("splitting", "GaussSplitting"),
     "crank-nicolson": Entry("crank_nicolson", "CrankNicolson"),
+    "rk4ip": Entry("interaction", "InteractionRK4"),
+    "etdrk4": Entry("interaction", "ExponentialRK4"),
     "rk-midpoint": Entry("runge_kutta", "ResonanceRK", "MIDPOINT"),
     "rk-gauss": Entry("runge_kutta", "ResonanceRK", "GAUSS"),
     "rk-heun": Entry("runge_kutta", "ResonanceRK", "HEUN"),

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..equations.maps.general import DriftMap, NoiseMap, noise_weights
 from ..equations.maps.spectral import combine, constant, flow_multiplier
-from ..model.fourier import to_grid, to_modes
+from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid, wavenumbers
 from ..model.noise import Noise
 from .base import ImplicitScheme, Iterate, Outside, Terms
-from .tableaux import Tableau
+from .tableaux import ROUND_OFF, Tableau
 
 
 class StageMaps(NamedTuple):
@@ -62,6 +62,16 @@ class ResonanceRK(ImplicitScheme):
     def order(self, noisy: bool) -> int:
         return 1 if noisy else self.tableau.order
 
+    @functools.cached_property
+    def _stage_weights(self) -> np.ndarray:
+        """(stages, moments): how each stage's integral is formed from the moments of a step."""
+        return self._noise_weights[0].sum(1)
+
+    def inside(self, noisy: bool) -> frozenset[str]:
+        """Splitting a term off keeps its laws exactly, so it is taken into the stages only for a higher order."""
+        can = self.tableau.integrates_potentials and (abs(self._stage_weights[:, 0]) > ROUND_OFF).all()
+        return frozenset({"noise", *(("source", "decay", "potential", "lam") if can and self.order(noisy) > 2 else ())})
+
     def check(self, noise: Noise | None) -> None:
         if not self.tableau.is_consistent:
             raise ValueError("This tableau does not converge: sum_A b_A int_0^c_A s^p_A ds must be 1.")
@@ -83,19 +93,38 @@ class ResonanceRK(ImplicitScheme):
         )
 
     def step(self, u: Tensor, terms: Terms, maps: StageMaps, iterate: Iterate) -> Tensor:
-        count, v = len(maps.drifts), to_modes(u).unsqueeze(1)
+        return to_grid(maps.flow * self._interact(to_modes(u), terms, maps, iterate, maps.a, maps.b))
+
+    def unstep(self, u: Tensor, terms: Terms, maps: StageMaps, iterate: Iterate) -> Tensor:
+        """The same stages, seen from the end of the step."""
+        return to_grid(self._interact(maps.flow.conj() * to_modes(u), terms, maps, iterate, maps.a - maps.b, -maps.b))
+
+    def _interact(self, v: Tensor, terms: Terms, maps: StageMaps, iterate: Iterate, a: Tensor, b: Tensor) -> Tensor:
+        count, v, shares = len(maps.drifts), v.unsqueeze(1), maps.weights[:, :1].unflatten(0, (len(maps.drifts), -1))
 
         def by_stage(moments: Tensor) -> Tensor:
             return combine(maps.weights, moments).unflatten(1, (count, -1))
 
+        def local(values: Tensor) -> Tensor:
+            potentials = [terms.further("potential", x) for x in abs2(values).flatten(1, 2).unbind(1)]
+            return shares * torch.stack(potentials, 1).unflatten(1, (count, -1))
+
         w, source = by_stage(terms.w), None if terms.source is None else by_stage(terms.source)
+        has_local, decay = terms.further("potential", abs2(v[:, 0])) is not None, terms.further("decay", terms.k)
+        is_timed = "lam" in self.inside(False) and terms.strengths is not None
+        strengths = [
+            terms.strength_of((x / x[0]).tolist()) if is_timed else terms.strength for x in self._stage_weights
+        ]
 
         def increments(stages: Tensor) -> Tensor:
-            drifts = [terms.strength * drift(stages[:, stage]) for stage, drift in enumerate(maps.drifts)]
-            return -1j * torch.cat([torch.stack(drifts, 1), maps.noise(stages, w, source)], 1)
+            drifts = [strengths[stage] * drift(stages[:, stage]) for stage, drift in enumerate(maps.drifts)]
+            linear = maps.noise(stages, w, source, local if has_local else None)
+            if decay is not None:
+                linear = linear - 1j * shares.sum(1) * decay.unsqueeze(1) * stages
+            return -1j * torch.cat([torch.stack(drifts, 1), linear], 1)
 
         guess = v.expand(-1, count, -1)
         if source is not None:  # the first guess also sets the scale of the residual, and u may be zero
-            guess = guess - 1j * combine(maps.a[:, count:], maps.noise(guess, w, source))
-        stages = iterate(lambda stages: v + combine(maps.a, increments(stages)), guess)
-        return to_grid(maps.flow * (v + combine(maps.b, increments(stages)))[:, 0])
+            guess = guess - 1j * combine(a[:, count:], maps.noise(guess, w, source))
+        stages = iterate(lambda stages: v + combine(a, increments(stages)), guess)
+        return (v + combine(b, increments(stages)))[:, 0]

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from ..equations.base import Equation, Part
-from ..equations.flows import LinearFlows, kick
+from ..equations.base import Coefficients, Equation, Part
+from ..equations.flows import LinearFlows, flow_tables, kick
 from ..equations.maps.spectral import GAUSS_NODES, apply_multiplier, constant, flow_multiplier
 from ..equations.snls import SNLS
 from ..model.grid import Grid, wavenumbers
@@ -49,10 +49,19 @@ class Splitting(Scheme):
     def moments(self) -> int:
         return len(self.nodes)
 
+    def inside(self, noisy: bool) -> frozenset[str]:
+        return frozenset({"noise", "source", "decay", "lam"})
+
     def maps(self, grid: Grid, dt: float, like: Tensor, equation: Equation | None = None) -> LinearFlows | Tensor:
         if equation is None:
             return constant(flows_between(grid, dt, self.nodes), like)
-        return LinearFlows(equation, _spans(dt, self.nodes).tolist(), like)
+        return LinearFlows(equation, _spans(dt, self.nodes).tolist(), like, damped="decay" in self.inside(True))
+
+    def wants_tables(self, equation: Equation) -> bool:
+        return equation.has_symbols
+
+    def tables(self, equation: Equation, dt: float, k: Tensor, c: Coefficients, dtype: Any) -> dict[str, Tensor]:
+        return flow_tables(equation, _spans(dt, self.nodes).tolist(), k, c, damped="decay" in self.inside(True))
 
     def step(self, u: Tensor, terms: Terms, maps: LinearFlows | Tensor, iterate: Iterate) -> Tensor:
         return self._alternate(u, terms, maps, iterate, backwards=False)

@@ -1,8 +1,9 @@
 """The exact gradient of a leg, from the states at its marks alone."""
 
 import bisect
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,17 @@ from torch import Tensor
 from ..model.checks import own_precision
 from . import report as reports
 from .engine import Engine, Gradients, add_gradients, zero_gradients
+from .inputs import Inputs, window
 from .problem import Leg
 from .solution import raise_on_failure
-from .step import Inputs
 from .torch_engine import TorchEngine
+
+
+def checkpoint_interval(engine: Engine) -> int:
+    """A run keeps at most 64 states, however long it is. A damped one keeps more, if there is room for all it needs."""
+    steps, reach = engine.problem.steps, engine.problem.reach
+    interval = max(128, math.ceil(steps / 64))
+    return int(reach) if 1 < reach < interval and steps <= reach * engine.room else interval
 
 
 def _pieces(marks: tuple[int, ...], room: int) -> Iterator[tuple[int, int]]:
@@ -28,11 +36,11 @@ def _pieces(marks: tuple[int, ...], room: int) -> Iterator[tuple[int, int]]:
 
 
 def pull_back(
-    engine: Engine, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
+    engine: Engine, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[str, ...]
 ) -> Gradients:
     """Reverse the leg. If that fails or strays from a checkpoint, replay it piece by piece with closer ones."""
     problem, every_step = engine.problem, len(leg.marks) == leg.marks[-1] + 1
-    reversible = every_step or problem.step.invertible
+    reversible = every_step or max(b - a for a, b in itertools.pairwise(leg.marks)) <= problem.reach
     if reversible and (result := engine.retreat(leg, states, cotangents, inputs, wanted)) is not None:
         if every_step:
             raise_on_failure(problem, result.report, leg.start, states[:, 0], backward=True)
@@ -44,11 +52,11 @@ def pull_back(
     for first, last in _pieces(leg.marks, engine.room):
         begin, end = leg.marks[first], leg.marks[last]
         closer = np.linspace(0, end - begin, min(engine.room, end - begin) + 1).round().astype(int)
-        piece, window = Leg(leg.start + begin, tuple(closer.tolist())), inputs.window(begin, end)
+        piece, own = Leg(leg.start + begin, tuple(closer.tolist())), window(inputs, begin, end)
         incoming = g.new_zeros(len(g), len(closer), *g.shape[1:])
         incoming[:, [mark - begin for mark in leg.marks[first:last]]], incoming[:, -1] = cotangents[:, first:last], g
-        replayed = engine.replay(piece, states[:, first], window)
-        g, parts, _ = pull_back(engine, piece, replayed, incoming, window, wanted)
+        replayed = engine.replay(piece, states[:, first], own)
+        g, parts, _ = pull_back(engine, piece, replayed, incoming, own, wanted)
         add_gradients(grads, parts, begin, end)
     return Gradients(g, grads, reports.blank(problem.batch))
 
@@ -67,8 +75,11 @@ def _one_by_one(function: Any, info: Any, in_dims: Any, *arguments: Any) -> tupl
 class LegCall:
     """The arguments of `Evolve` that are not tensors, and the report that comes back."""
 
-    def __init__(self, engine: Engine, leg: Leg) -> None:
-        self.engine, self.leg, self.report = engine, leg, reports.blank(engine.problem.batch)
+    def __init__(self, engine: Engine, leg: Leg, names: tuple[str, ...]) -> None:
+        self.engine, self.leg, self.names, self.report = engine, leg, names, reports.blank(engine.problem.batch)
+
+    def named(self, inputs: Sequence[Tensor]) -> Inputs:
+        return dict(zip(self.names, inputs, strict=True))
 
 
 class Evolve(torch.autograd.Function):
@@ -76,7 +87,7 @@ class Evolve(torch.autograd.Function):
 
     @staticmethod
     def forward(call: LegCall, u: Tensor, *inputs: Any) -> tuple[Tensor]:
-        states, report = call.engine.advance(call.leg, u, Inputs(*inputs))
+        states, report = call.engine.advance(call.leg, u, call.named(inputs))
         # Under vmap there is one call for each entry, and the hardest speaks for all.
         call.report = reports.worst(call.report, report)
         return (states,)
@@ -114,10 +125,11 @@ class PullBack(torch.autograd.Function):
 
         unit = (cotangents / scale_of(cotangents)).masked_fill_(~scale_of(cotangents).isfinite(), 0)
         with own_precision(states.device):
-            g, grads, _ = pull_back(call.engine, call.leg, states, unit, Inputs(*inputs), wanted)
+            names = tuple(itertools.compress(call.names, wanted))
+            g, grads, _ = pull_back(call.engine, call.leg, states, unit, call.named(inputs), names)
         return tuple(
             None if grad is None else (grad * scale_of(grad)).sum_to_size(tensor.shape)
-            for grad, tensor in zip((g, *grads), (u, *inputs), strict=True)
+            for grad, tensor in zip((g, *map(grads.get, call.names)), (u, *inputs), strict=True)
         )
 
     @staticmethod
@@ -128,12 +140,12 @@ class PullBack(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *outer: Any) -> tuple[Any, ...]:
         cotangents, *tensors = ctx.saved_tensors
-        live = [index for index, want in enumerate((True, *ctx.wanted)) if want and tensors[index] is not None]
+        live = [index for index, want in enumerate((True, *ctx.wanted)) if want]
         problem = ctx.call.engine.problem
 
         def evolve(*values: Tensor) -> Tensor:
             u, *inputs = (dict(enumerate(tensors)) | dict(zip(live, values, strict=True))).values()
-            return TorchEngine(problem, unrolled=True).advance(ctx.call.leg, u, Inputs(*inputs))[0]
+            return TorchEngine(problem, unrolled=True).advance(ctx.call.leg, u, ctx.call.named(inputs))[0]
 
         def gradients(cotangents: Tensor, *values: Tensor) -> Any:
             return torch.func.vjp(evolve, *values)[1](cotangents)

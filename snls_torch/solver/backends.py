@@ -13,8 +13,8 @@ from ..kernels.errors import KernelError, Untraceable, loading
 from ..model.checks import has_values
 from ..model.messages import warn
 from .engine import Engine, Gradients
+from .inputs import Inputs
 from .problem import Leg, Problem
-from .step import Inputs
 from .torch_engine import TorchEngine
 
 NEED_THE_EXTRA = "need NVIDIA's bindings. In a clone of snls_torch, pip install '.[cuda]'"
@@ -62,7 +62,7 @@ class _Guarded(Engine):
         return self._call("replay", leg, u, inputs)
 
     def retreat(
-        self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
+        self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[str, ...]
     ) -> Gradients | None:
         return self._call("retreat", leg, states, cotangents, inputs, wanted)
 

@@ -3,8 +3,7 @@
 import contextlib
 import copy
 import functools
-from types import NoneType
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ import torch
 from ..kernels.errors import Untraceable
 from ..kernels.kernel import Target, build, building
 from ..model.paths import BrownianPath
+from .inputs import AMPLITUDE, of_kind
 from .problem import Problem
 from .recording import Recipe, Roots, StepRecorder
 from .step import Step
@@ -31,7 +31,7 @@ def _shelf(*key: Any) -> dict[Any, Any]:
 
 @functools.cache
 def _ships(*kinds: type) -> bool:
-    return all(kind is NoneType or kind.__module__.startswith("snls_torch.") for kind in kinds)
+    return all(kind.__module__.startswith("snls_torch.") for kind in kinds)
 
 
 def _fingerprint(graph: StepRecorder) -> tuple[Any, ...]:
@@ -96,24 +96,25 @@ class Builders:
     """Those of a problem. Problems that have the same `setting` share them."""
 
     def __init__(self, problem: Problem, target: Target) -> None:
-        step, path, amplitude = problem.step, problem.path, problem.steady.amplitude
-        channels, noise = problem.channels, cast(Any, type(step.noise))
-        if amplitude is not None and (amplitude.dtype != problem.dtype.to_real() or amplitude.device != problem.device):
-            raise Untraceable(f"a noise whose amplitude is {amplitude.dtype} on {amplitude.device}")
+        step, path, noises = problem.step, problem.path, tuple(map(type, problem.noises))
+        for amplitude in of_kind(problem.steady, AMPLITUDE).values():
+            if amplitude.dtype != problem.dtype.to_real() or amplitude.device != problem.device:
+                raise Untraceable(f"a noise whose amplitude is {amplitude.dtype} on {amplitude.device}")
         self.step, self.target = step, target
         self.recipe = Recipe(
             problem.dtype,
             problem.tol,
             problem.limit,
-            tuple(x.shape[1:] for x in problem.steady.coefficients),
-            None if amplitude is None else amplitude.shape[1:],
-            channels if _ships(noise) else channels._replace(silent=0),
-            problem.steady.potential is not None,
-            (problem.ratio, path.bound(step.dt)) if channels and isinstance(path, BrownianPath) else None,
+            tuple([(name, x.shape[1:], x.dtype) for name, x in problem.steady.items()]),
+            tuple(
+                [x if _ships(kind) else x._replace(silent=0) for x, kind in zip(problem.channels, noises, strict=True)]
+            ),
+            (abs(problem.stride), path.bound(step.dt)) if noises and isinstance(path, BrownianPath) else None,
         )
         # Other people's code may read values from anywhere, so it has no setting, and is recorded for each solve.
-        ships = _ships(type(step.scheme), type(step.equation), noise, *map(type, step.equation.terms))
-        self.setting = (step.scheme, step.equation.structure, step.dt, noise, self.recipe) if ships else None
+        ships = _ships(type(step.scheme), type(step.equation), *noises, *map(type, step.equation.terms))
+        how, kinds = (step.inside, step.backwards), (noises, *[noise.is_complex for noise in problem.noises])
+        self.setting = (step.scheme, step.equation.structure, step.dt, how, kinds, self.recipe) if ships else None
         self._builders = _shelf(target, self.setting) if ships else {}
 
     def get(self, *variant: Any) -> Builder:

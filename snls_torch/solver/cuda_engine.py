@@ -9,9 +9,10 @@ from ..kernels.cuda import driver
 from ..kernels.cuda.launch import Loaded
 from ..kernels.cuda.target import Cuda
 from ..kernels.errors import KernelError
+from .engine import room_for
 from .fused_engine import FusedEngine
+from .inputs import Inputs
 from .problem import Leg, Problem
-from .step import Inputs
 from .trial import disagreement
 
 KEPT_POINTS = 2**24  # a replay keeps this many, so that it is seldom more than one launch
@@ -24,7 +25,7 @@ class UncheckedEngine(FusedEngine):
     def __init__(self, problem: Problem, stop_on_failure: bool = True) -> None:
         super().__init__(problem, stop_on_failure, Cuda())
         self.gpu = driver.gpu(problem.device.index or 0)
-        self.room = max(self.room, KEPT_POINTS // max(1, problem.u0.numel()))
+        self.room = room_for(problem, KEPT_POINTS)
 
     def kernel(self, *variant: Any) -> Loaded:
         kernel = super().kernel(*variant)

@@ -6,24 +6,28 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from .inputs import Inputs, window
 from .problem import Leg, Problem
-from .step import Inputs
+
+KEPT_POINTS = 2**22  # on a CPU; with their cotangents, 134 MB in complex128
 
 
 class Gradients(NamedTuple):
-    """Per sample. Inputs whose gradient was not asked for have None."""
+    """Per sample, and of the inputs that were asked for."""
 
     u: Tensor
-    inputs: list[Tensor | None]
+    inputs: Inputs
     report: np.ndarray
 
 
 class Engine(ABC):
     name: str
-    room = 32  # a stretch that cannot be reversed is replayed with this many checkpoints
 
     def __init__(self, problem: Problem, stop_on_failure: bool = True) -> None:
         self.problem, self.stop_on_failure = problem, stop_on_failure
+        self.room = room_for(
+            problem, KEPT_POINTS
+        )  # a stretch that cannot be reversed is replayed with this many states
 
     @abstractmethod
     def advance(self, leg: Leg, u: Tensor, inputs: Inputs) -> tuple[Tensor, np.ndarray]:
@@ -35,20 +39,20 @@ class Engine(ABC):
 
     @abstractmethod
     def retreat(
-        self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
+        self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[str, ...]
     ) -> Gradients | None:
         """Go back through a leg, inverting steps to rebuild the states between its marks. None if it cannot invert."""
 
 
-def zero_gradients(inputs: Inputs, wanted: tuple[bool, ...], batch: int) -> list[Tensor | None]:
-    return [
-        tensor.new_zeros(batch, *tensor.shape[1:]) if tensor is not None and want else None
-        for tensor, want in zip(inputs, wanted, strict=True)
-    ]
+def room_for(problem: Problem, points: int) -> int:
+    return max(32, points // max(1, problem.u0.numel()))
 
 
-def add_gradients(totals: list[Tensor | None], parts: list[Tensor | None], begin: int, end: int) -> None:
+def zero_gradients(inputs: Inputs, wanted: tuple[str, ...], batch: int) -> Inputs:
+    return {name: inputs[name].new_zeros(batch, *inputs[name].shape[1:]) for name in wanted}
+
+
+def add_gradients(totals: Inputs, parts: Inputs, begin: int, end: int) -> None:
     """Add the gradients of the steps from `begin` to `end` to those of their leg."""
-    for total, part in zip(Inputs(*totals).window(begin, end), parts, strict=True):
-        if total is not None and part is not None:
-            total += part
+    for name, total in window(totals, begin, end).items():
+        total += parts[name]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..equations.base import Equation
 from ..model.fourier import interpolated, pad
+from ..model.noise import Channels, channels_for
 from ..model.paths import BrownianPath, RecordedPath
 from ..model.times import whole_steps
 
@@ -35,14 +36,17 @@ def doubled(
     """The problem on twice the points. The new modes start at zero, and get no noise from a record that lacks them."""
     fine = equation.refined(size := 2 * equation.grid.n)
     if isinstance(path, RecordedPath) and fine.noise is not None:
-        count, two_sided, _, copies = fine.noise.for_fields(fine.noise.channels(fine.grid), fine.fields)
+        old, new = (channels_for(one.noise, one.grid, one.fields) for one in (equation, fine))
 
-        def widen(z: Tensor) -> Tensor:
-            z = z.unflatten(-1, (copies, -1))
-            z = pad(z, count) if two_sided else torch.nn.functional.pad(z, (0, max(0, count - z.shape[-1])))
+        def widen(z: Tensor, to: Channels) -> Tensor:
+            z = z.unflatten(-1, (to.copies, -1))
+            z = pad(z, to.size) if to.two_sided else torch.nn.functional.pad(z, (0, max(0, to.size - z.shape[-1])))
             return z.flatten(-2)
 
-        path = path.mapped(widen)
+        def each(z: Tensor) -> Tensor:
+            return torch.cat([*map(widen, z.split([own.width for own in old], -1) if len(old) > 1 else [z], new)], -1)
+
+        path = path.mapped(each)
     return fine, interpolated(u, size), path
 
 

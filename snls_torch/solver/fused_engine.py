@@ -1,5 +1,6 @@
 """The fused back end: has a problem's step recorded, and hands each leg to the kernel."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,15 @@ from torch import Tensor
 
 from ..kernels.errors import Untraceable
 from ..kernels.kernel import Launch, Target
+from ..kernels.record.fourier import mode_labels
 from ..model import philox
 from ..model.checks import to_numpy
 from ..model.paths import BrownianPath
 from . import report as reports
 from .builder import Builders
 from .engine import Engine, Gradients, zero_gradients
+from .inputs import TABLE, Inputs, has_steps
 from .problem import Leg, Problem
-from .step import Inputs
 from .torch_engine import TorchEngine
 
 Places = dict[str, tuple[int, ...]]  # `Launch.arrays`
@@ -28,9 +30,7 @@ def _this_cpu() -> Target:
     return target.Cpu(machine.host())
 
 
-def _dense(tensor: Any) -> Any:
-    if tensor is None:
-        return None
+def _dense(tensor: Tensor) -> Tensor:
     plain = tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())
     return tensor if plain else tensor.resolve_conj().resolve_neg().contiguous()
 
@@ -54,9 +54,8 @@ def _place(tensor: Tensor, axis: str = "") -> tuple[int, ...]:
     return tensor.data_ptr(), size // shape[0] * (shape[0] > 1), second * (axis == "step"), second * (axis == "mark"), 0
 
 
-def _places(names: tuple[str, ...], inputs: Any, prefix: str = "") -> Places:
-    named = zip(names, inputs, [""] * (len(names) - 2) + ["step"] * 2, strict=True)
-    return {prefix + name: _place(tensor, axis) for name, tensor, axis in named if tensor is not None}
+def _places(inputs: Inputs, prefix: str = "") -> Places:
+    return {prefix + name: _place(tensor, "step" * has_steps(name)) for name, tensor in inputs.items()}
 
 
 class FusedEngine(Engine):
@@ -69,8 +68,24 @@ class FusedEngine(Engine):
 
     def __init__(self, problem: Problem, stop_on_failure: bool = True, target: Target | None = None) -> None:
         super().__init__(problem, stop_on_failure)
-        self.builders, self.names = Builders(problem, target or _this_cpu()), problem.step.names
-        self.builders.get("forward")
+        self.builders = Builders(problem, target or _this_cpu())
+        self._shape = self.builders.get("forward").shape
+
+    @functools.cached_property
+    def _orders(self) -> tuple[Tensor, Tensor]:
+        """The mode at each position of a kernel's row, and the position of each mode."""
+        labels, n = mode_labels(self._shape, self.problem.grid.n), self.problem.grid.n
+        modes, positions = (
+            torch.from_numpy(x).to(self.problem.device) for x in (labels.clip(0), labels.argsort()[-n:])
+        )
+        return modes, positions
+
+    def _laid_out(self, inputs: Inputs) -> Inputs:
+        """As a kernel reads them. Tables lie as its transforms do, so that no step moves their entries."""
+        return {
+            name: _dense(x.detach()[..., self._orders[0]] if name.startswith(TABLE) else x)
+            for name, x in inputs.items()
+        }
 
     def kernel(self, *variant: Any) -> Any:
         """Something that takes a `Launch`."""
@@ -80,8 +95,8 @@ class FusedEngine(Engine):
         problem, path, report = self.problem, self.problem.path, reports.blank(self.problem.batch)
         stream: tuple[int, ...] = (0,) * 5
         if isinstance(path, BrownianPath):
-            first = problem.first_step + leg.start * problem.ratio
-            stream = *philox.key(path.seed), path.first_sample, first, problem.ratio
+            first = problem.first_step + leg.start * problem.stride
+            stream = *philox.key(path.seed), path.first_sample, first, problem.stride
         kernel(Launch(places, report, stream, leg.marks, backward, self.stop_on_failure and not backward))
         return report
 
@@ -91,26 +106,26 @@ class FusedEngine(Engine):
     def _forward(self, kernel: Any, leg: Leg, u: Tensor, inputs: Inputs) -> tuple[Tensor, np.ndarray]:
         states, mark = _beginning_with(u, len(leg.marks)), u.nbytes // len(u)
         sample = mark * len(leg.marks)
-        dense = [_dense(tensor) for tensor in inputs]
-        places = _places(self.names, dense)
+        dense = self._laid_out(inputs)
+        places = _places(dense)
         # Between two marks, the state lives in the place of the later one.
         places["before"] = states.data_ptr(), sample, 0, mark, mark
         places["after"] = states.data_ptr() + mark, sample, 0, mark, 0
         return states, self._launch(kernel, leg, places, backward=False)
 
     def retreat(
-        self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
+        self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[str, ...]
     ) -> Gradients | None:
-        grads = zero_gradients(inputs, wanted, self.problem.batch)
-        names = tuple(name for name, grad in zip(self.names, grads, strict=True) if grad is not None)
         reverse = len(leg.marks) <= leg.marks[-1]
         try:
-            kernel = self.kernel("backward", names, reverse)
+            kernel = self.kernel("backward", wanted, reverse)
         except Untraceable:
             return None if reverse else TorchEngine(self.problem).retreat(leg, states, cotangents, inputs, wanted)
-        states, cotangents, *dense = map(_dense, (states, cotangents, *inputs))
-        u, g = states[:, -1].clone(), cotangents[:, -1].clone()
+        states, cotangents, dense = _dense(states), _dense(cotangents), self._laid_out(inputs)
+        u, g, grads = states[:, -1].clone(), cotangents[:, -1].clone(), zero_gradients(dense, wanted, len(states))
         places = {"state": _place(u), "adjoint": _place(g)}
         places |= {"kept": _place(states, "mark"), "cotangents": _place(cotangents, "mark")}
-        places |= _places(self.names, dense) | _places(self.names, grads, "gradient of ")
-        return Gradients(g, grads, self._launch(kernel, leg, places, backward=True))
+        places |= _places(dense) | _places(grads, "gradient of ")
+        report = self._launch(kernel, leg, places, backward=True)
+        grads = {name: x[..., self._orders[1]] if name.startswith(TABLE) else x for name, x in grads.items()}
+        return Gradients(g, grads, report)

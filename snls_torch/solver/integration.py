@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from . import report as reports
-from .adjoint import Evolve, LegCall
+from .adjoint import Evolve, LegCall, checkpoint_interval
 from .backends import engine_for
 from .engine import Engine
+from .inputs import Inputs
 from .problem import Leg, Problem
 from .schedule import Schedule
 from .solution import Solution, Stats, raise_on_failure
-from .step import Inputs
 from .watch import Watch, interval
 
 
@@ -35,7 +35,10 @@ def integrate(problem: Problem, schedule: Schedule, options: Options, watch: Wat
         gradient = _gradient_mode(u, inputs, options)
         if engine is None or gradient == "unrolled":
             engine = engine_for(problem, options.backend, options.on_failure == "raise", gradient == "unrolled")
-        leg = looks.marked(leg) if gradient in (None, "unrolled") else schedule.with_checkpoints(leg, gradient)
+        if gradient is None or gradient == "unrolled":
+            leg = looks.marked(leg)
+        else:
+            leg = leg.with_marks(range(0, leg.marks[-1], 1 if gradient == "stored" else checkpoint_interval(engine)))
         states, latest = _advance(engine, leg, u, inputs, gradient)
         if reports.any_failed(latest):
             if options.on_failure == "raise":
@@ -52,7 +55,9 @@ def integrate(problem: Problem, schedule: Schedule, options: Options, watch: Wat
     assert report is not None
     times, states = saved.until(step, u)
     report = report.reshape(*problem.batch_shape, reports.COLUMNS)
-    stats = Stats(engine.name, mode, step, step < schedule.steps, schedule.t_start, schedule.dt, report)
+    stats = Stats(
+        engine.name, mode, step, step < schedule.steps, schedule.t_start, schedule.direction * schedule.dt, report
+    )
     if len(problem.batch_shape) != 1:
         states, u = states.view(*problem.batch_shape, len(times), *problem.shape), u.view(*shape)
     t, onward = torch.from_numpy(np.array(times, dtype=float)), problem.path_after(step, schedule.time(step))
@@ -65,15 +70,15 @@ def _advance(engine: Engine, leg: Leg, u: Tensor, inputs: Inputs, gradient: str 
         return u.unsqueeze(1).repeat(1, len(leg.marks), *[1] * (u.ndim - 1)), reports.blank(engine.problem.batch)
     if gradient is None or gradient == "unrolled":
         return engine.advance(leg, u, inputs)
-    call = LegCall(engine, leg)
-    (states,) = Evolve.apply(call, u, *inputs)  # `engine.advance`, with the adjoint as its backward pass
+    call = LegCall(engine, leg, tuple(inputs))
+    (states,) = Evolve.apply(call, u, *inputs.values())  # `engine.advance`, with the adjoint as its backward pass
     return states, call.report
 
 
 def _gradient_mode(u: Tensor, inputs: Inputs, options: Options) -> str | None:
     """How a leg is differentiated, if it is."""
     forward_mode = forward_ad._current_level >= 0
-    needs_grad = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (u, *inputs))
+    needs_grad = torch.is_grad_enabled() and any(t.requires_grad for t in (u, *inputs.values()))
     if not (needs_grad or forward_mode or torch._C._are_functorch_transforms_active()):
         return None
     if options.on_failure == "flag":

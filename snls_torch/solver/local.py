@@ -6,8 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ..equations.maps.spectral import kick
 from ..equations.snls import SNLS, require_cubic
-from ..equations.terms import local_flow
+from ..model.fourier import abs2
 from .solution import Solution
 from .solve import solve
 
@@ -20,6 +21,10 @@ def step_with_local_term(
     The term acts as an exact half kick on either side of the step. A kick keeps |u|, so whatever f is, the step
     keeps the mass and stays symplectic.
     """
+
+    def half_kick(u: Tensor) -> Tensor:
+        return kick(u, 0.5 * (dt * term(abs2(u))), None)
+
     require_cubic(equation, "step_with_local_term")
-    solution = solve(equation, local_flow(u, term, dt, 0.5), t + dt, dt, t_start=t, **options)
-    return dataclasses.replace(solution, final=local_flow(solution.final, term, dt, 0.5))
+    solution = solve(equation, half_kick(u), t + dt, dt, t_start=t, **options)
+    return dataclasses.replace(solution, final=half_kick(solution.final))

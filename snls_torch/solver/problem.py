@@ -1,24 +1,28 @@
 """A call to `solve`, checked and flattened to one batch axis, and the legs that it is run in."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..equations.base import Equation
-from ..equations.maps.spectral import combine, constant
-from ..model.checks import batch_shape, unchecked
-from ..model.legendre import basis, gauss_rule
+from ..equations.flows import decay_rates
+from ..equations.maps.spectral import constant
+from ..model.checks import batch_shape, extremes, unchecked
+from ..model.grid import wavenumbers
+from ..model.noise import Channels, listed
 from ..model.paths import BrownianPath, RecordedPath
 from ..model.precision import require_double
 from ..schemes.base import Scheme, iteration_limits
 from ..schemes.choice import scheme_for
-from .step import Inputs, Step
+from .drives import LEG_ELEMENTS, Drive
+from .inputs import AMPLITUDE, COEFFICIENT, DRAWS, DRIVE, TABLE, Inputs, of_kind
+from .step import Step
 
-LEG_ELEMENTS = 2**21  # inputs that change from step to step are prepared this many numbers at a time
-POTENTIAL_STEPS = 256  # and V(t, x) for at most this many steps
+REACH = 6.0  # the adjoint undoes steps until they have multiplied round-off by e to this power
 
 
 class Leg(NamedTuple):
@@ -32,7 +36,12 @@ class Leg(NamedTuple):
 
 
 class Problem:
-    """`u0` and `steady`, the inputs that are the same in every leg, have one batch axis. `dtype` is always complex."""
+    """`u0` and `steady`, the inputs of its first step, have one batch axis. `dtype` is always complex.
+
+    Attributes:
+        first_step: the number of the path's first fine step within the first step of the run.
+        stride: what each step adds to that. It is negative backwards in time.
+    """
 
     def __init__(
         self,
@@ -43,64 +52,76 @@ class Problem:
         t_start: float,
         dt: float,
         steps: int,
+        direction: int = 1,
     ) -> None:
         equation.check_noise()
         self.scheme = scheme = scheme_for(equation, scheme)
-        self.equation, self.grid, self.noise, self.shape = equation, equation.grid, equation.noise, equation.shape
+        self.equation, self.grid, self.noises, self.shape = (
+            equation,
+            equation.grid,
+            listed(equation.noise),
+            equation.shape,
+        )
         self.path, self.t_start, self.dt, self.dtype, self.device = path, t_start, dt, u0.dtype.to_complex(), u0.device
+        self.steps, self.direction = steps, direction
         require_double(u0.device)
         self.tol, self.limit = iteration_limits(scheme, u0.dtype)
-        scheme.check(self.noise)
-        self.step = Step(scheme, equation.snapshot(), dt, self.noise, scheme.widens and self.dtype == torch.complex64)
-        self.time_dependent, self.steps, self._blocks = equation.time_dependent, steps, dict[int, Tensor]()
-        if self.time_dependent:
-            per_step = equation.potential_values(self._row(u0), t_start + dt / 2).numel() * scheme.moments
-            self._block_steps = max(1, min(POTENTIAL_STEPS, LEG_ELEMENTS // max(1, per_step)))
-        named, amplitude, potential = coefficients = self._coefficients(u0)
-        shapes: dict[str, tuple[int, ...]] = {"u0": u0.shape[: -len(self.shape)]}
-        for name, tensor in named.items():
-            shapes[name] = tensor.shape[: tensor.ndim - equation.coefficient_axes.get(name, 0)]
-        self.first_step, self.ratio, self.recorded = 0, 1, None
-        self.channels: Any = None
+        for noise in self.noises or [None]:
+            scheme.check(noise)
+        if direction < 0 and type(scheme).unstep is Scheme.unstep:
+            raise ValueError(f"t_end is before t_start, but {type(scheme).__name__} has no unstep to go back with.")
+        inside, wide = scheme.inside(equation.is_noisy), scheme.widens and self.dtype == torch.complex64
+        self.step = Step(scheme, equation.snapshot(u0), dt, self.noises, inside, wide, direction < 0)
+        timing = scheme, t_start, dt, steps, direction
+        self.drives = {DRIVE + name: Drive(x, self._row(u0), *timing) for name, x in equation.drives.items()}
+        self.timed = {name: drive for name, drive in self.drives.items() if drive.time_dependent}
+        given = self._given(u0)
+        shapes = {_label(name): x.shape[: x.ndim - axes] for name, (x, axes) in given.items()}
+        self.first_step, self.stride, self.recorded, self.channels = 0, direction, None, list[Channels]()
         self.path_tables: dict[range, Tensor] = {}
-        if self.noise is not None:
-            self.channels = self.noise.for_fields(self.noise.channels_of(amplitude, self.grid), equation.fields)
-            shapes["the noise"] = amplitude.shape[: -self.noise.amplitude_axes]
-            self.first_step, self.ratio = path.place(t_start, dt)
+        for j, noise in enumerate(self.noises):
+            self.channels.append(
+                noise.for_fields(noise.channels_of(given[f"{AMPLITUDE}{j}"][0], self.grid), equation.fields)
+            )
+        if self.noises:
+            first, ratio = path.place(t_start, dt)
+            self.first_step, self.stride = first - ratio * (direction < 0), direction * ratio
             if isinstance(path, RecordedPath):
-                path.check(t_start, dt, steps, scheme.moments, self.channels, type(scheme).__name__)
+                earliest = t_start - steps * dt * (direction < 0)
+                path.check(earliest, dt, steps, scheme.moments, self.channels, type(scheme).__name__)
                 self.recorded, shapes["the recorded path"] = path, path.batch_shape
-        if potential is not None:
-            shapes["the potential"] = potential.shape[:-3]
-        self.batch_shape = tuple(batch_shape(shapes))
+        self.batch_shape = tuple(batch_shape({"u0": u0.shape[: -len(self.shape)], **shapes}))
         self.batch = math.prod(self.batch_shape)
         u0 = self._flat(u0, len(self.shape))
         self.u0 = u0 if u0.shape[0] == self.batch else u0.expand(self.batch, *self.shape)
-        self.steady = self._flat_inputs(*coefficients)
+        self.steady = {name: self._flat(*pair) for name, pair in given.items()}
 
     def _row(self, u: Tensor) -> Tensor:
         """One row of each state, which has the batch axes."""
         return u.select(-2, 0) if self.equation.components else u
 
-    def _coefficients(self, like: Tensor) -> tuple[dict[str, Tensor], Any, Tensor | None]:
-        return (
-            self.equation.coefficients(like),
-            None if self.noise is None else self.noise.amplitude(self.grid, like),
-            None if self.equation.potential is None else self._potential(like, 0, 1),
-        )
+    def _given(self, like: Tensor) -> dict[str, tuple[Tensor, int]]:
+        """The inputs of the first step, each with the number of its axes that follow its batch axes."""
+        equation = self.equation
+        named, axes = equation.coefficients(like), len(self.shape)
+        given = {COEFFICIENT + name: (x, equation.axes_of(name)) for name, x in named.items()}
+        if self.scheme.wants_tables(equation):
+            wide = like.new_empty(0, dtype=torch.complex128)
+            c = equation.against_states(named if self.dtype == wide.dtype else equation.coefficients(wide))
+            k = constant(wavenumbers(self.grid), wide)[(None,) * (axes - 1)]
+            for name, x in self.scheme.tables(self.step.equation, self.dt, k, c, self.dtype).items():
+                given[TABLE + name] = x if self.step.wide else x.to(self.dtype), axes
+        for j, noise in enumerate(self.noises):
+            given[f"{AMPLITUDE}{j}"] = noise.amplitude(self.grid, like), noise.amplitude_axes
+        return given | {name: self._moments(drive, like, 0, 1) for name, drive in self.drives.items()}
 
-    def _flat_inputs(self, named: dict[str, Tensor], amplitude: Any, potential: Tensor | None) -> Inputs:
-        return Inputs(
-            *[self._flat(tensor, self.equation.coefficient_axes.get(name, 0)) for name, tensor in named.items()],
-            None if self.noise is None else self._flat(amplitude, self.noise.amplitude_axes),
-            None if potential is None else self._flat(potential, 3),
-            None,
-        )
+    def _moments(self, drive: Drive, like: Tensor, begin: int, end: int) -> tuple[Tensor, int]:
+        return drive.moments(self._row(like), begin, end), 2 + len(drive.profile.shape)
 
     def read_again(self, like: Tensor) -> Inputs:
         """`steady` from the coefficients as they are now. They are not checked, so nothing waits for the device."""
         with unchecked():
-            return self._flat_inputs(*self._coefficients(like))
+            return {name: self._flat(*pair) for name, pair in self._given(like).items()}
 
     def _flat(self, tensor: Tensor, own_axes: int) -> Tensor:
         if tensor.ndim == own_axes:
@@ -110,58 +131,75 @@ class Problem:
             return tensor
         return tensor.expand(*self.batch_shape, *own).reshape(self.batch, *own)
 
-    def _potential(self, like: Tensor, begin: int, end: int) -> Tensor:
-        """(..., steps, moments, n). The blocks are the same for any legs, so that their rounding is too."""
-        like = self._row(like)
-        if not self.time_dependent:
-            return self._padded(self.dt * self.equation.potential_values(like)[..., None, None, :])
-        starts = range(begin - begin % self._block_steps, end, self._block_steps)
-        self._blocks = {s: self._blocks[s] if s in self._blocks else self._block(like, s) for s in starts}
-        batch = torch.broadcast_shapes(*[block.shape[:-3] for block in self._blocks.values()])
-        blocks = [block.expand(*batch, -1, -1, -1) for block in self._blocks.values()]
-        return torch.cat(blocks, -3)[..., begin - starts[0] : end - starts[0], :, :]
-
-    def _block(self, like: Tensor, start: int) -> Tensor:
-        """By the Gauss rule with as many nodes as the scheme has moments."""
-        nodes, weights = gauss_rule(count := self.scheme.potential_moments)
-        steps = np.arange(start, min(start + self._block_steps, max(1, self.steps)))
-        times = self.t_start + self.dt * (steps[:, None] + nodes)
-        values = self.equation.potential_series(like, times.ravel().tolist()).unflatten(-2, times.shape)
-        return self._padded(combine(constant(self.dt * weights * basis(count, nodes).T, like), values))
-
-    def _padded(self, moments: Tensor) -> Tensor:
-        return torch.nn.functional.pad(moments, (0, 0, 0, self.scheme.moments - moments.shape[-2]))
+    def time(self, step: float) -> float:
+        return self.t_start + self.direction * step * self.dt
 
     def path_after(self, steps: int, t: float) -> BrownianPath | RecordedPath:
-        """The path, with its first unused step at `t`."""
-        if self.noise is None or not isinstance(path := self.path, BrownianPath):
+        """The path, with the step that begins at `t` as its first."""
+        if not self.noises or not isinstance(path := self.path, BrownianPath):
             return self.path
-        return BrownianPath(
-            path.seed, path.resolution, path.first_sample, path.truncate, t, self.first_step + steps * self.ratio
-        )
+        first = self.first_step + (steps - (self.direction < 0)) * self.stride
+        return BrownianPath(path.seed, path.resolution, path.first_sample, path.truncate, t, first)
+
+    @functools.cached_property
+    def amplification(self) -> float:
+        """The logarithm of the factor by which undoing a step multiplies round-off, relative to the state.
+
+        A state that nothing drives shrinks with its slowest mode, so only the differences of the rates count.
+        """
+        equation, like = self.step.equation, self.u0.new_empty(0, dtype=torch.float64)
+        if equation.reversible and "decay" not in equation.roles:
+            return 0.0
+        c = equation.against_states({name: x.detach() for name, x in of_kind(self.steady, COEFFICIENT).items()})
+        least, most = extremes(decay_rates(equation, c, constant(wavenumbers(self.grid), like), self.dt), "The decay")
+        is_driven = "source" in equation.roles or any(noise.additive for noise in equation.active_noises)
+        return self.dt * (max(most, 0) - min(least, 0) if is_driven else most - least)
+
+    @property
+    def reach(self) -> float:
+        """How many steps the adjoint may undo from a kept state. With 1 it undoes none."""
+        if not self.step.invertible:
+            return 1
+        return max(1, REACH // self.amplification) if self.amplification > 0 else math.inf
 
     @property
     def longest_leg(self) -> float:
-        if not (self.time_dependent or self.recorded):
+        if not (self.timed or self.recorded):
             return math.inf
-        per_step = (
-            max(1, self.batch) * self.scheme.moments * math.prod(self.shape) * (self.ratio if self.recorded else 1)
-        )
-        return min(max(1, LEG_ELEMENTS // per_step), POTENTIAL_STEPS if self.time_dependent else math.inf)
+        sizes = [math.prod(self.shape) * abs(self.stride)] if self.recorded else []
+        sizes += [math.prod(drive.profile.shape) for drive in self.timed.values()]
+        longest = max(1, LEG_ELEMENTS // (max(1, self.batch) * self.scheme.moments * max(sizes)))
+        return min([longest, *[drive.block for drive in self.timed.values()]])
 
     def inputs(self, like: Tensor, begin: int, end: int) -> Inputs:
-        if not (self.time_dependent or self.recorded):
+        if not (self.timed or self.recorded):
             return self.steady
-        potential, recorded = self.steady.potential, None
-        if self.time_dependent:
-            potential = self._flat(self._potential(like, begin, end), 3)
+        inputs = self.steady | {name: self._flat(*self._moments(x, like, begin, end)) for name, x in self.timed.items()}
         if self.recorded:
-            first, width = self.first_step + begin * self.ratio, self.channels.size * self.channels.copies
-            window = self.recorded.window(first, end - begin, self.ratio, self.scheme.moments, width)
-            recorded = self._flat(self.by_copy(window), 3)
-        return self.steady.with_steps(potential, recorded)
+            first = self.first_step + self.stride * (begin if self.direction > 0 else end - 1)
+            widths, moments = [own.width for own in self.channels], self.scheme.moments
+            window = self.recorded.window(first, end - begin, abs(self.stride), moments, sum(widths))
+            draws = self.named_draws((window if self.direction > 0 else window.flip(-3)).split(widths, -1))
+            inputs |= {name: self._flat(x, 3) for name, x in draws.items()}
+        return inputs
 
-    def by_copy(self, draws: Tensor) -> Tensor:
-        """A path's draws in the run's precision, with a row for each moment and copy."""
-        draws, copies = draws.to(self.device, self.dtype), self.channels.copies
-        return draws if copies == 1 else draws.unflatten(-1, (copies, -1)).flatten(-3, -2)
+    def named_draws(self, draws: Sequence[Tensor]) -> Inputs:
+        """A path's draws for each noise, in the run's precision, with a row for each moment and copy."""
+        named = {}
+        for j, (x, channels) in enumerate(zip(draws, self.channels, strict=True)):
+            x, copies = x.to(self.device, self.dtype), channels.copies
+            named[f"{DRAWS}{j}"] = x if copies == 1 else x.unflatten(-1, (copies, -1)).flatten(-3, -2)
+        return named
+
+
+def _label(name: str) -> str:
+    kind, _, key = name.partition(" ")
+    if name.startswith(AMPLITUDE):
+        return "the noise" if key == "0" else f"noise {key}"
+    return (
+        "the linear flow"
+        if name.startswith(TABLE)
+        else "the potential"
+        if (kind, key) == ("drive", "potential")
+        else key
+    )

@@ -11,6 +11,7 @@ from ..kernels.graph.adjoint import pull_back
 from ..kernels.graph.barriers import Array, counter, distance, read, squares, stored, write
 from ..kernels.graph.nodes import Node
 from ..kernels.graph.values import ZERO, Complex, Value, maximum, select
+from ..kernels.kernel import SMALLEST_MIXED
 from ..kernels.record.recorder import Matrix, Recorder
 from ..kernels.record.rows import Geometry, natural
 from ..kernels.record.tensor import number
@@ -20,7 +21,8 @@ from ..model.legendre import merge_weights
 from ..model.noise import Channels
 from ..model.paths import scaled_moments
 from . import report as reports
-from .step import Inputs, Step
+from .inputs import AMPLITUDE, DRAWS, TABLE, Inputs
+from .step import Step
 
 Roots = Callable[[], Sequence[Node]]  # finishes a graph. The last root says whether the step has failed.
 State = list[Value]  # each row's real part, and then its imaginary part if it has one
@@ -33,57 +35,60 @@ class Recipe(NamedTuple):
     dtype: torch.dtype
     tol: float
     limit: int
-    coefficients: tuple[tuple[int, ...], ...]  # the shapes of one sample's
-    amplitude: tuple[int, ...] | None
-    channels: Channels | None
-    has_potential: bool
+    inputs: tuple[tuple[str, tuple[int, ...], torch.dtype], ...]  # `Problem.steady`, with one sample's shapes
+    channels: tuple[Channels, ...]
     drawn: tuple[int, float] | None  # for a `BrownianPath`: the fine steps in a step, and the bound on its normals
 
 
 class StepRecorder(Recorder):
-    """Arrays are named by `Step.names`, or as `FusedEngine` names them."""
+    """Arrays are named as their `Inputs`, or as `FusedEngine` names them."""
 
     def __init__(self, step: Step, recipe: Recipe, shape: Geometry, batch: int, maps: Any = None) -> None:
         self.stored_bits = recipe.dtype.itemsize * 4
         super().__init__(64 if step.wide else self.stored_bits, shape, batch, recipe.tol, recipe.limit)
         self.step, self.recipe, self.arrays = step, recipe, dict[str, Array]()
+        self.notes["narrows"] = self.stored_bits == 32 and shape.size >= SMALLEST_MIXED
         self.parts = 1 + step.equation.is_complex
         with self, powers_of_two():
             number(step.dt, literals=[0])  # whatever its value, it is an argument
             self.maps = step.maps(torch.empty(0, dtype=recipe.dtype)) if maps is None else maps
-            self.forcing = step.forcing(self._inputs(), self._drawn() if recipe.drawn else None, self.maps)
+            self.forcing = step.forcing(self._inputs(), self.maps)
             self.where = natural(step.grid.n)
 
     def _array(self, name: str, pitch: int, parts: int = 1) -> Array:
         return self.arrays.setdefault(name, Array(name, pitch, parts, self.stored_bits))
 
     def _inputs(self) -> Inputs:
-        n, moments, recipe = self.step.grid.n, self.step.scheme.moments, self.recipe
-        shape, channels, found = recipe.amplitude, recipe.channels, dict[str, Any]()
-        for name, own in zip(self.step.names, recipe.coefficients, strict=False):
-            found[name] = self.read(self._array(name, own[-1] if own else 1), own)
-        if self.recipe.has_potential:
-            found["potential"] = self.read(self._array("potential", n), (1, moments, n))
-        if shape is not None and channels is not None:
-            array, used = self._array("amplitude", shape[-1]), (*shape[:-1], shape[-1] - channels.silent)
-            found["amplitude"] = Matrix(self, array, shape[0]) if len(shape) == 2 else self.read(array, used)
-            if not self.recipe.drawn:
-                used = 1, moments * channels.copies, channels.size - channels.silent
-                found["recorded"] = self.read(self._array("recorded", channels.size, 2), used)
-        return Inputs(*map(found.get, self.step.names))
+        found = dict[str, Any]()
+        for name, shape, dtype in self.recipe.inputs:
+            pitch = self.shape.size if name.startswith(TABLE) else shape[-1] if shape else 1
+            array = self.arrays[name] = Array(name, pitch, 1 + dtype.is_complex, 8 * dtype.to_real().itemsize)
+            if name.startswith(TABLE):
+                found[name] = self.read_modes(array, shape)
+            elif not name.startswith(AMPLITUDE):
+                found[name] = self.read(array, shape)
+            elif len(shape) == 2:
+                found[name] = Matrix(self, array, shape[0])
+            else:
+                silent = self.recipe.channels[int(name.removeprefix(AMPLITUDE))].silent
+                found[name] = self.read(array, (*shape[:-1], shape[-1] - silent))
+        for j, channels in enumerate(self.recipe.channels):
+            name, used = f"{DRAWS}{j}", (1, self.step.scheme.moments * channels.copies, channels.size - channels.silent)
+            found[name] = self._drawn(j) if self.recipe.drawn else self.read(self._array(name, channels.size, 2), used)
+        return found
 
-    def _drawn(self) -> Any:
+    def _drawn(self, index: int) -> Any:
         """`BrownianPath.draw`, for this sample and step."""
         assert self.recipe.drawn is not None
-        assert self.recipe.channels is not None
-        (ratio, bound), (count, two_sided, silent, copies) = self.recipe.drawn, self.recipe.channels
+        (ratio, bound), (count, two_sided, silent, copies) = self.recipe.drawn, self.recipe.channels[index]
         moments, count = self.step.scheme.moments, count - silent
 
         def merged(weights: Any, first: Any, second: Any) -> Any:
             return (weights * torch.complex(*philox.box_muller(first, second)).unsqueeze(-3)).sum(-2)
 
         weights = merge_weights(moments, ratio, range(ratio))[..., None]
-        streams = [range(copy * philox.STREAMS, copy * philox.STREAMS + moments) for copy in range(copies)]
+        firsts = [index * philox.NOISE_STREAMS + copy * philox.STREAMS for copy in range(copies)]
+        streams = [range(first, first + moments) for first in firsts]
         sums = [self.uniforms(merged, weights, own, count, (count + 1) // 2 if two_sided else count) for own in streams]
         total = torch.stack(sums, 2).flatten(1, 2)
         numbers = [torch.tensor(x, dtype=torch.float64) for x in (ratio**0.5, bound, (self.step.dt / 2) ** 0.5)]

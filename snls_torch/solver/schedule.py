@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..model.checks import as_real, finite_number, positive_number, whole_number
+from ..model.times import as_meant, fitted, is_single, whole_steps
 from ..model.times import count_steps as count_steps
-from ..model.times import fitted, is_single, whole_steps
 from .problem import Leg
 
 
@@ -34,8 +34,11 @@ class Observer:
 
 class Schedule:
     def __init__(self, t_start: Any, t_end: Any, dt: Any, save_at: Any, observers: Sequence[Observer]) -> None:
-        times = finite_number(t_start, "t_start"), finite_number(t_end, "t_end"), positive_number(dt, "dt")
-        (self.t_start, self.t_end, self.dt, self.steps), self.observers = fitted(*times), observers
+        t_start, t_end, dt = finite_number(t_start, "t_start"), finite_number(t_end, "t_end"), positive_number(dt, "dt")
+        self.direction, self.observers = -1 if as_meant(t_end) < as_meant(t_start) else 1, observers
+        early, late = (t_start, t_end)[:: self.direction]
+        *ends, self.dt, self.steps = fitted(early, late, dt)
+        self.t_start, self.t_end = ends[:: self.direction]
         if observers and not all(isinstance(observer, Observer) for observer in observers):
             raise TypeError("observers must be a list of Observer(callback, every).")
         self.ends_only = save_at is None
@@ -50,11 +53,12 @@ class Schedule:
         self._sorted_saves = sorted({*self.saves})
 
     def _step_at(self, t: float, eps: float) -> int:
-        step = whole_steps(self.t_start, finite_number(t, "Each time in save_at"), self.dt, eps)
-        if not (self.t_start <= t <= self.t_end if step is None else 0 <= step <= self.steps):
+        sign = self.direction
+        step = whole_steps(sign * self.t_start, sign * finite_number(t, "Each time in save_at"), self.dt, eps)
+        if not (sign * self.t_start <= sign * t <= sign * self.t_end if step is None else 0 <= step <= self.steps):
             raise ValueError(f"save_at has t = {t:g}, outside the run from {self.t_start:g} to {self.t_end:g}.")
         if step is None:
-            before = self.time(math.floor((t - self.t_start) / self.dt))
+            before = self.t_start + math.floor((t - self.t_start) / self.dt) * self.dt
             raise ValueError(
                 f"save_at has t = {t:.15g}, between the steps at {before:.15g} and {before + self.dt:.15g} "
                 f"(dt = {self.dt:g}). Save on a step, or choose a dt that divides the times."
@@ -62,12 +66,7 @@ class Schedule:
         return step
 
     def time(self, step: int) -> float:
-        return self.t_end if step == self.steps else self.t_start + step * self.dt
-
-    def with_checkpoints(self, leg: Leg, gradient: str) -> Leg:
-        """Add the marks that the adjoint needs. To reverse, a run keeps at most 64 however long it is."""
-        interval = 1 if gradient == "stored" else max(128, math.ceil(self.steps / 64))
-        return leg.with_marks(range(0, leg.marks[-1], interval))
+        return self.t_end if step == self.steps else self.t_start + self.direction * step * self.dt
 
     def reached(self, last: int) -> tuple[list[int], list[float]]:
         """The saved steps and their times, in the order asked for, of a run that ended at step `last`."""

@@ -13,6 +13,7 @@ from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import ImplicitScheme, Scheme
 from . import report as reports
 from .estimates import ErrorEstimate, SpaceError, richardson, space_error
+from .inputs import COEFFICIENT, DRIVE
 from .problem import Problem
 from .watch import Watch
 
@@ -36,8 +37,9 @@ def raise_on_failure(problem: Problem, report: np.ndarray, start: int, u: Tensor
     _, iterations, residual, step, _ = report[sample]
     if step == math.inf:
         return
-    t, dt = problem.t_start + (start + step) * problem.dt, problem.dt
-    lam = dict(zip(problem.equation.coefficient_names, problem.steady, strict=False)).get("lam", torch.ones(1))
+    t, dt = problem.time(start + step), problem.dt
+    lam = problem.steady.get(COEFFICIENT + "lam", torch.ones(1))
+    lam = problem.steady[DRIVE + "lam"].flatten(1)[:, 0] / dt if DRIVE + "lam" in problem.steady else lam
     size = float(plain(problem.equation.amplitudes(u.detach()[sample]).abs().max()).max())
     rate, formula = problem.equation.stiffness(size) or (0.0, "")
     strength = float(plain(lam.detach().expand(problem.batch)[sample].abs()).max()) * rate * dt
@@ -66,7 +68,7 @@ class Stats:
     steps: int
     stopped: bool  # whether an observer ended the run early
     t_start: float
-    dt: float
+    dt: float  # negative for a run backwards in time
     _report: np.ndarray = field(repr=False)  # (*batch, columns)
 
     def _column(self, index: int) -> Tensor:
@@ -95,7 +97,8 @@ class Stats:
     @property
     def failure_time(self) -> Tensor:
         """When the step that failed began, or infinity."""
-        return self.t_start + self.dt * self._column(reports.FAILED_STEP)
+        step = self._column(reports.FAILED_STEP)
+        return torch.where(step.isfinite(), self.t_start + self.dt * step, step)
 
 
 @dataclass(frozen=True)

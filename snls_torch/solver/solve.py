@@ -1,6 +1,7 @@
 """`solve`."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -9,10 +10,11 @@ import torch
 
 from ..equations.base import Equation
 from ..model.checks import own_precision, require_finite, to_numpy
-from ..model.messages import NoiseReuseWarning, warn
+from ..model.messages import NoiseReuseWarning, ResolutionWarning, warn
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import Scheme
 from .estimates import doubled, halvable
+from .inputs import AMPLITUDE, of_kind
 from .integration import Options, integrate
 from .lineage import Draws, History, recent, sketch
 from .problem import Problem
@@ -47,11 +49,14 @@ def solve(
 ) -> Solution:
     """Advance `u0` from `t_start` to `t_end`, which must be a whole number of steps `dt` apart.
 
+    If `t_end` is the earlier, the scheme's inverse step retraces the path, so that there and back is the identity.
+
     Args:
         u0: values on the grid, (*batch, *equation.shape). Its precision and device are the run's. Its batch axes
             broadcast with those of the equation's coefficients and of a recorded path. Or a `Solution` to go on
             from, with new noise: its `t_final`, `scheme` and `path` are then the defaults.
-        scheme: default `ResonanceMidpoint()`, or `GaussSplitting()` for an equation with no resonance map.
+        scheme: default `ResonanceMidpoint()` where it applies. Otherwise `ExponentialRK4()` with self-steepening,
+            and `GaussSplitting()` without.
         path: default `BrownianPath(seed=0)`.
         t_start: default 0.
         save_at: times on steps, in any order. Default: the start and the end.
@@ -123,10 +128,13 @@ def _solve(
         )
     path = halvable(given, schedule.dt) if estimate and equation.noise is not None else given
     with own_precision(u0.device):
-        problem = Problem(equation, u0, scheme, path, schedule.t_start, schedule.dt, schedule.steps)
+        problem = Problem(equation, u0, scheme, path, schedule.t_start, schedule.dt, schedule.steps, schedule.direction)
+        if schedule.direction < 0:
+            _warn_of_lost_digits(problem)
         watching = watching and schedule.steps > 0 and can_watch(problem.u0)
         watch = _watch(problem, earlier) if watching else None
-        descent = _descent(problem) if watching and (equation.noise is not None or recent.count) else None
+        is_traced = watching and schedule.direction > 0 and (problem.noises or recent.count)
+        descent = _descent(problem) if is_traced else None
         solution = integrate(problem, schedule, options, watch)
     if descent is not None:
         recent.remember(descent[0], sketch(solution.final), descent[1])
@@ -143,6 +151,16 @@ def _solve(
     return dataclasses.replace(solution, **more)
 
 
+def _warn_of_lost_digits(problem: Problem) -> None:
+    digits, eps = problem.steps * problem.amplification / math.log(10), torch.finfo(problem.dtype).eps
+    if digits > -math.log10(eps) / 2:
+        warn(
+            f"Backwards in time, the damping multiplies round-off by up to 10^{digits:.0f}, and {problem.dtype} has "
+            f"{-math.log10(eps):.0f} digits. What it had damped away cannot come back: go back less far.",
+            ResolutionWarning,
+        )
+
+
 def _watch(problem: Problem, earlier: Solution | None) -> Watch:
     """A run that goes on is compared with the start of its first leg."""
     if earlier and earlier._watch and earlier.final.shape == (*problem.batch_shape, *problem.shape):
@@ -152,12 +170,12 @@ def _watch(problem: Problem, earlier: Solution | None) -> Watch:
 
 def _descent(problem: Problem) -> tuple[np.ndarray, History]:
     """The sketch of the initial states, and the history that the final ones will have."""
-    path, amplitude, start = problem.path, problem.steady.amplitude, sketch(problem.u0)
+    path, amplitudes, start = problem.path, of_kind(problem.steady, AMPLITUDE).values(), sketch(problem.u0)
     history = recent.history_of(start)
-    if amplitude is None or not isinstance(path, BrownianPath) or not _is_on(amplitude):
+    if not isinstance(path, BrownianPath) or not any(map(_is_on, amplitudes)):
         return start, history
     samples = range(path.first_sample, path.first_sample + problem.batch)
-    steps = range(problem.first_step, problem.first_step + problem.steps * problem.ratio)
+    steps = range(problem.first_step, problem.first_step + problem.steps * problem.stride)
     remedy = (
         "Pass the earlier Solution itself as u0, with a later t_end, or give this run another "
         "path=BrownianPath(seed). If you mean it, pass watch=False."

@@ -42,8 +42,7 @@ def kernel_source(
     u = torch.zeros(equation.shape, dtype=dtype if equation.is_complex else dtype.to_real(), device="cpu")
     path = path or BrownianPath()
     problem = Problem(equation, u, scheme, path, path.t_start, positive_number(dt, "dt"), 1)
-    inputs = zip(problem.step.names, problem.inputs(u, 0, 1), strict=True)
-    wanted = tuple(name for name, tensor in inputs if tensor is not None)
+    wanted = tuple(problem.inputs(u, 0, 1))
     try:
         variant = ("backward", wanted, problem.step.invertible) if backward else ("forward",)
         return Builders(problem, Cuda()).get(*variant).kernel.program.text

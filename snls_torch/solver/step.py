@@ -1,42 +1,21 @@
 """One step, in plain torch. The torch back end runs it, and the fused one records it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..equations.base import Equation
+from ..equations.base import Equation, Move, Part
 from ..equations.maps.spectral import constant
+from ..equations.profiles import gathered
+from ..equations.terms.base import Role
 from ..model.fourier import abs2
 from ..model.grid import Grid, wavenumbers
 from ..model.noise import FlowNoise, Noise
 from ..model.precision import widened
-from ..schemes.base import Iterate, Scheme, Terms
-
-
-class Inputs(tuple[Any, ...]):
-    """All that a leg is differentiable in, besides its first state. Axis 0 has size 1 or `batch`.
-
-    The equation's coefficients come first, and then these, each of which may be None:
-
-        amplitude  (batch, ...): `Noise.amplitude`
-        potential  (batch, 1 or steps, moments, n): the Legendre moments of V dt
-        recorded   (batch, steps, moments * copies, channels)
-    """
-
-    LAST = ("amplitude", "potential", "recorded")
-    coefficients = property(lambda self: self[:-3])
-    amplitude, potential, recorded = (property(lambda self, i=i: self[i]) for i in (-3, -2, -1))  # type: ignore[misc]
-
-    def __new__(cls, *tensors: Any) -> Self:
-        return super().__new__(cls, tensors)
-
-    def with_steps(self, potential: Tensor | None, recorded: Tensor | None) -> "Inputs":
-        return Inputs(*self[:-2], potential, recorded)
-
-    def window(self, begin: int, end: int) -> "Inputs":
-        """Views of the inputs of these steps."""
-        return self.with_steps(*[x if x is None or x.shape[1] == 1 else x[:, begin:end] for x in self[-2:]])
+from ..schemes.base import Iterate, Scheme, Terms, combined
+from ..schemes.splitting import GAUSS_KICKS
+from .inputs import AMPLITUDE, COEFFICIENT, DRAWS, DRIVE, TABLE, Inputs, of_kind
 
 
 class Maps(NamedTuple):
@@ -46,8 +25,14 @@ class Maps(NamedTuple):
 
 class Forcing(NamedTuple):
     terms: Terms  # what the scheme is given
-    potential: Tensor | None  # V dt, as far as it acts on either side of the scheme
-    increments: Tensor | None  # of a `FlowNoise`
+    outer: list[tuple[Any, Any]]  # the w and the source that act before the scheme, and those after it
+    flows: list[tuple[FlowNoise, Tensor]]  # with their increments
+
+
+def _added(*values: Any) -> Any:
+    """Of those that are not None."""
+    present = [x for x in values if x is not None]
+    return sum(present[1:], present[0]) if present else None
 
 
 class Step(NamedTuple):
@@ -60,17 +45,14 @@ class Step(NamedTuple):
     scheme: Scheme
     equation: Equation
     dt: float
-    noise: Noise | None
-    wide: bool  # whether the states are in single precision and the work is in double
+    noises: tuple[Noise, ...]
+    inside: frozenset[str]  # `Scheme.inside`
+    wide: bool = False  # whether the states are in single precision and the work is in double
+    backwards: bool = False  # in time. Taking such a step is undoing the one that ends where it begins.
 
     @property
     def grid(self) -> Grid:
         return self.equation.grid
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """Of the `Inputs`."""
-        return *(f"coefficient {name}" for name in self.equation.coefficient_names), *Inputs.LAST
 
     @property
     def invertible(self) -> bool:
@@ -79,8 +61,9 @@ class Step(NamedTuple):
     @property
     def order(self) -> int:
         """Symmetric splitting has order 2, whatever lies between its halves."""
-        order, has_potential = self.scheme.order(noisy=self.noise is not None), self.equation.potential is not None
-        return min(order, 2) if self.equation.terms or (has_potential and self.scheme.outside == "all") else order
+        order, drives = self.scheme.order(noisy=bool(self.noises)), self.equation.drives
+        split = {*self.equation.roles, *{"lam"} & drives.keys()} - {*self.inside, "response", "weight"}
+        return min(order, 2) if split or ("potential" in drives and self.scheme.outside == "all") else order
 
     def _working(self, x: Any) -> Any:
         return widened(x) if self.wide else x
@@ -92,57 +75,95 @@ class Step(NamedTuple):
         like = self._working(like.new_empty(0, dtype=like.dtype.to_complex()))
         return Maps(self.scheme.maps_for(self.equation, self.dt, like), constant(wavenumbers(self.grid), like))
 
-    def forcing(self, inputs: Inputs, drawn: Tensor | None, maps: Maps) -> Forcing:
-        """From the window of the inputs and of the draws that holds just this step."""
-        equation, noise, moments, source, increments = self.equation, self.noise, self.scheme.moments, None, None
-        values = map(self._working, inputs.coefficients)
-        c = equation.against_states(dict(zip(equation.coefficient_names, values, strict=True)))
-        outside, w = (None, None) if inputs.potential is None else self._split(self._working(inputs.potential[:, 0]))
-        draws = inputs.recorded if drawn is None else drawn
-        if noise is not None and inputs.amplitude is not None and draws is not None:
-            field = self._working(noise.field(inputs.amplitude, draws[:, 0], self.grid.n))
-            if isinstance(noise, FlowNoise):
-                increments = field[:, 0]
-            elif noise.additive:
-                source = field.unflatten(1, (moments, equation.fields)) if equation.components else field
-            else:
-                w = field if w is None else w + field
-        lam = c.lam if "lam" in c else maps.k.new_ones(1, *[1] * len(equation.shape))
-        w = lam.new_zeros(1, moments, self.grid.n) if w is None else w
-        terms = Terms(self.dt * lam, self._for_rows(w), source).of_step(self.dt, c, maps.k)
-        return Forcing(terms, self._for_rows(outside), increments)
+    def forcing(self, inputs: Inputs, maps: Maps) -> Forcing:
+        """From the window of the inputs that holds just this step, with its draws."""
+        equation, inside = self.equation, self.inside
+        c = equation.against_states({name: self._working(x) for name, x in of_kind(inputs, COEFFICIENT).items()})
+        c = c.also(**{name: self._working(x) for name, x in of_kind(inputs, TABLE).items()})
+        c = c.also(
+            **{role: equation.total(role, maps.k, c) for role in ("response", "weight") if role in equation.roles}
+        )
+        drives = gathered({name: self._working(x[:, 0]) for name, x in of_kind(inputs, DRIVE).items()})
+        outer_w, inner_w = map(self._for_rows, self._split(drives.get("potential")))
+        source = 1j * drives["source"] if "source" in drives else None
+        outer_source, inner_source = (None, source) if "source" in inside else (combined(source, [1.0]), None)
+        w, source, flows = self._noise(inputs)
+        outer = [tuple(None if x is None else 0.5 * x for x in (outer_w, outer_source))] * 2
+        if "noise" in inside:
+            inner_w, inner_source = _added(inner_w, w), _added(inner_source, source)
+        else:
+            outer = [tuple(map(_added, outer[0], (combined(w, at), combined(source, at)))) for at in GAUSS_KICKS]
 
-    def _split(self, potential: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        def values(role: Role, x: Tensor) -> Tensor | None:
+            return equation.total(role, x, c) if role in inside else None
+
+        lam = c.lam if "lam" in c else maps.k.new_ones(1, *[1] * len(equation.shape))
+        strength = drives["lam"][:, 0] if "lam" in drives else self.dt * lam
+        zeros = self._for_rows(lam.new_zeros(1, self.scheme.moments, self.grid.n)) if inner_w is None else None
+        terms = Terms(strength, zeros if inner_w is None else inner_w, inner_source)  # type: ignore[arg-type]
+        more = {
+            "strengths": drives.get("lam"),
+            "has_w": inner_w is not None,
+            "values": values if equation.terms else None,
+        }
+        return Forcing(terms.of_step(dt=self.dt, c=c, k=maps.k, **more), outer, flows)  # type: ignore[arg-type]
+
+    def _noise(self, inputs: Inputs) -> tuple[Any, Any, list[tuple[FlowNoise, Tensor]]]:
+        """The moments of the multiplicative noises and of the additive ones, and the increments of the others."""
+        equation, w, source, flows = self.equation, None, None, []
+        for j, noise in enumerate(self.noises):
+            field = noise.field(inputs[f"{AMPLITUDE}{j}"], inputs[f"{DRAWS}{j}"][:, 0], self.grid.n)
+            field = self._working(field)
+            if isinstance(noise, FlowNoise):
+                flows.append((noise, field[:, 0]))
+            elif noise.additive:
+                source = _added(source, field.unflatten(1, (-1, equation.fields)) if equation.components else field)
+            else:
+                w = _added(w, self._for_rows(field))
+        return w, source, flows
+
+    def _split(self, potential: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+        if potential is None or self.scheme.outside == "none":
+            return None, potential
         if self.scheme.outside == "mean":  # which only turns the phase, so that splitting it off is exact
             mean = potential.mean(-1, keepdim=True)
             return mean[:, 0], potential - mean
-        return (potential[:, 0], None) if self.scheme.outside == "all" else (None, potential)
+        return potential[:, 0], None
 
     def take(self, u: Tensor, forcing: Forcing, maps: Maps, iterate: Iterate) -> Tensor:
-        return self._around(self.scheme.step, 0.5, u, forcing, maps, iterate)
+        return self._around(-1 if self.backwards else 1, u, forcing, maps, iterate)
 
     def undo(self, u: Tensor, forcing: Forcing, maps: Maps, iterate: Iterate) -> Tensor:
-        return self._around(self.scheme.unstep, -0.5, u, forcing, maps, iterate)
+        return self._around(1 if self.backwards else -1, u, forcing, maps, iterate)
 
-    def _around(
-        self, middle: Callable[..., Tensor], share: float, u: Tensor, forcing: Forcing, maps: Maps, iterate: Iterate
-    ) -> Tensor:
-        def noise_flow(u: Tensor) -> Tensor:
-            if forcing.increments is None or not isinstance(self.noise, FlowNoise):
-                return u
-            return self.noise.flow(u, share * forcing.increments, maps.k)
+    def _around(self, sign: int, u: Tensor, forcing: Forcing, maps: Maps, iterate: Iterate) -> Tensor:
+        terms, share = forcing.terms, 0.5 * sign
 
-        def split_off(u: Tensor) -> Tensor:
-            return self.equation.split_off(u, forcing.potential, self.dt, share)
+        def flow(noise: FlowNoise, increments: Tensor) -> Move:
+            return lambda u: noise.flow(u, share * increments, maps.k)
 
-        before = self._working(u)
-        after = noise_flow(split_off(middle(split_off(noise_flow(before)), forcing.terms, maps.own, iterate)))
+        def half(outer: tuple[Any, Any]) -> list[Move]:
+            w, source = (x if x is None or sign > 0 else -x for x in outer)
+            part = Part(share * self.dt, terms.strength, w, source, terms.c, maps.k, iterate)
+            return [flow(*pair) for pair in forcing.flows] + self.equation.split_off(part, self.inside)
+
+        def middle(before: Tensor) -> Tensor:
+            method: Callable[..., Tensor] = self.scheme.step if sign > 0 else self.scheme.unstep
+            after = method(before, terms, maps.own, iterate)
+            return _with_mass_of(before, after) if self.wide and self._scheme_keeps_mass() else after
+
+        first, second = map(half, forcing.outer[::sign])
+        after = self._working(u)
+        for move in (*first, middle, *second[::-1]):
+            after = move(after)
         if after.is_complex() and not u.is_complex():
             raise TypeError(f"A step of the real equation {type(self.equation).__name__} gave a complex state.")
-        if not self.wide:
-            return after
-        conserves = self.scheme.conserves_mass and (self.noise is None or self.noise.conserves_mass)
-        return (_with_mass_of(before, after) if conserves else after).to(u.dtype)
+        return after.to(u.dtype) if self.wide else after
+
+    def _scheme_keeps_mass(self) -> bool:
+        """Itô's correction is always split off."""
+        is_closed = self.equation.roles.isdisjoint(self.inside & {"source", "decay"})
+        return self.scheme.conserves_mass and is_closed and all(x.conserves_mass or x.is_ito for x in self.noises)
 
 
 def _with_mass_of(before: Tensor, after: Tensor) -> Tensor:

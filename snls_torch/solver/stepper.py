@@ -12,72 +12,67 @@ from ..model.fourier import abs2
 from ..model.paths import BrownianPath
 from ..schemes.base import Scheme
 from ..schemes.iteration import FixedPoint
+from .inputs import Inputs
 from .problem import Problem
-from .step import Forcing, Inputs
+from .step import Forcing
 
 
-def draw(problem: Problem, steps: Tensor) -> Tensor | None:
-    """The moments of a drawn path, shaped as `Inputs.recorded`, for step numbers on the run's device."""
-    if problem.noise is None or not isinstance(problem.path, BrownianPath):
-        return None
-    samples, firsts = torch.arange(problem.batch, device=steps.device), problem.first_step + problem.ratio * steps
-    draws = problem.path.draw(
-        samples, firsts, problem.ratio, problem.dt, problem.scheme.moments, problem.channels, problem.path_tables
-    )
-    return problem.by_copy(draws)
+def draw(problem: Problem, steps: Tensor) -> Inputs:
+    """The moments of a drawn path, for step numbers on the run's device."""
+    if not problem.noises or not isinstance(path := problem.path, BrownianPath):
+        return {}
+    samples, firsts = torch.arange(problem.batch, device=steps.device), problem.first_step + problem.stride * steps
+    common = samples, firsts, abs(problem.stride), problem.dt, problem.scheme.moments
+    return problem.named_draws([path.draw(*common, x, problem.path_tables, j) for j, x in enumerate(problem.channels)])
 
 
 class Steps:
     """What the torch back end does for each step. With a number of `sweeps`, it never waits for the device.
 
-    The `inputs` are the fields of an `Inputs` that holds just this step.
+    The `inputs`, which have these `names`, hold just this step.
     """
 
     def __init__(self, problem: Problem, derivative: str | None = None) -> None:
         self.step, self.limits, self.derivative = problem.step, (problem.tol, problem.limit), derivative
         self.maps = self.step.maps(torch.empty(0, dtype=problem.dtype, device=problem.device))
 
-    def _forcing(self, inputs: Sequence[Any], drawn: Tensor | None) -> Forcing:
-        return self.step.forcing(Inputs(*inputs), drawn, self.maps)
+    def _forcing(self, names: Sequence[str], inputs: Sequence[Tensor]) -> Forcing:
+        return self.step.forcing(dict(zip(names, inputs, strict=True)), self.maps)
 
-    def take(self, sweeps: int | None, u: Tensor, drawn: Tensor | None, *inputs: Any) -> list[Any]:
+    def take(self, sweeps: int | None, names: tuple[str, ...], u: Tensor, *inputs: Tensor) -> list[Any]:
         """The next state and its `outcome`."""
         iterate = FixedPoint(*self.limits, sweeps, self.derivative)
-        u = self.step.take(u, self._forcing(inputs, drawn), self.maps, iterate)
+        u = self.step.take(u, self._forcing(names, inputs), self.maps, iterate)
         return [u, *outcome(iterate, u)]
 
     def go_back(
         self,
         sweeps: int | None,
         undoes: bool,
-        wanted: tuple[bool, ...],
+        wanted: tuple[str, ...],
+        names: tuple[str, ...],
         u: Tensor,
         g: Tensor,
         drift: Tensor,
         kept: Any,
         cotangent: Tensor | None,
-        drawn: Tensor | None,
-        *inputs: Any,
+        *inputs: Tensor,
     ) -> list[Any]:
-        """`u`, `g` and `drift` before the step, its `outcome`, and the gradients of each sample's own inputs.
+        """`u`, `g` and `drift` before the step, its `outcome`, and each sample's gradients of the `wanted` inputs.
 
         If the step begins on a mark, that has a `kept` state and a `cotangent`.
         """
         iterate = FixedPoint(*self.limits, sweeps)
         if undoes:
-            u = self.step.undo(u, self._forcing(inputs, drawn), self.maps, iterate)
+            u = self.step.undo(u, self._forcing(names, inputs), self.maps, iterate)
             drift = drift if kept is None else torch.maximum(drift, _distance(u, kept))
         u, iterate.derivative = u if kept is None else kept, "implicit"
-        leaves: list[Any] = [
-            None if tensor is None else tensor.detach().expand(len(u), *tensor.shape[1:]).requires_grad_(want)
-            for tensor, want in zip((u, *inputs), (True, *wanted), strict=True)
-        ]
+        before, leaves = u.detach().requires_grad_(), {}
+        for name, x in zip(names, inputs, strict=True):
+            leaves[name] = x.detach().expand(len(u), *x.shape[1:]).requires_grad_(name in wanted)
         with torch.enable_grad():
-            after = self.step.take(leaves[0], self._forcing(leaves[1:], drawn), self.maps, iterate)
-        asked = [leaf is not None and leaf.requires_grad for leaf in leaves]
-        live = [leaf for leaf, ask in zip(leaves, asked, strict=True) if ask]
-        found = iter(torch.autograd.grad(after, live, g, materialize_grads=True))
-        g, *parts = [next(found) if ask else None for ask in asked]  # type: ignore[assignment]
+            after = self.step.take(before, self.step.forcing(leaves, self.maps), self.maps, iterate)
+        g, *parts = torch.autograd.grad(after, [before, *map(leaves.__getitem__, wanted)], g, materialize_grads=True)
         return [u, g if cotangent is None else g + cotangent, drift, *outcome(iterate, u), *parts]
 
 
@@ -110,10 +105,12 @@ class Stepper:
     ) -> None:
         like, dt = equation.as_state(like, "like"), positive_number(dt, "dt")
         if equation.time_dependent or not isinstance(path, BrownianPath | None):
-            raise ValueError("A Stepper takes a steady potential and a BrownianPath. Use solve for anything else.")
+            raise ValueError(
+                "A Stepper takes a steady potential, lam and source, and a BrownianPath. Use solve for anything else."
+            )
         with own_precision(like.device), torch.inference_mode(False), torch.enable_grad():
             self._problem = Problem(equation, like, scheme, path or BrownianPath(), 0.0, dt, 1)
-        self._trains = any(x is not None and x.requires_grad for x in self._problem.steady)
+        self._trains = any(x.requires_grad for x in self._problem.steady.values())
         if like.shape != (shape := (self._problem.batch, *equation.shape)):
             raise ValueError(f"like must have shape {shape}, not {tuple(like.shape)}.")
         with torch.inference_mode(False):
@@ -131,7 +128,7 @@ class Stepper:
             inputs = problem.read_again(u) if self._trains else problem.steady
             differentiated = torch.is_grad_enabled() and (self._trains or u.requires_grad)
             iterate = FixedPoint(self.tol, self.iterations, self.iterations, "unrolled" if differentiated else None)
-            forcing = problem.step.forcing(inputs, draw(problem, step.reshape(1)), self._maps)
+            forcing = problem.step.forcing(inputs | draw(problem, step.reshape(1)), self._maps)
             u = problem.step.take(u, forcing, self._maps, iterate)
         return u, outcome(iterate, u)[1]
 

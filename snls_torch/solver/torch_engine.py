@@ -12,8 +12,8 @@ from ..model.checks import has_values, plain
 from ..model.paths import DRAWS_AT_ONCE
 from . import report as reports
 from .engine import Engine, Gradients, add_gradients, zero_gradients
+from .inputs import Inputs, window
 from .problem import Leg, Problem
-from .step import Inputs
 from .stepper import Steps, draw
 
 Result = TypeVar("Result")
@@ -47,10 +47,11 @@ class TorchEngine(Engine):
     def _blocks(self, leg: Leg) -> list[range]:
         return [range(begin, min(begin + self.block, leg.marks[-1])) for begin in range(0, leg.marks[-1], self.block)]
 
-    def _draws(self, leg: Leg, block: range) -> Iterator[Tensor | None]:
+    def _windows(self, leg: Leg, block: range, inputs: Inputs) -> Iterator[tuple[int, Inputs]]:
+        """Each step, and its inputs with their draws."""
         steps = torch.arange(block.start, block.stop, block.step, device=self.problem.device)
         drawn = draw(self.problem, leg.start + steps)
-        return (None if drawn is None else drawn[:, index : index + 1] for index in range(len(block)))
+        return ((step, window(inputs, step, step + 1) | window(drawn, j, j + 1)) for j, step in enumerate(block))
 
     def _report(self, outcomes: Outcomes, block: range) -> np.ndarray:
         report = reports.blank(self.problem.batch)
@@ -86,8 +87,8 @@ class TorchEngine(Engine):
 
         def attempt(u: Tensor, block: range) -> tuple[tuple[Tensor, list[Tensor]], Outcomes]:
             kept, outcomes = [], []
-            for step, drawn in zip(block, self._draws(leg, block), strict=True):
-                u, *result = self._run("take", (), u, drawn, *inputs.window(step, step + 1))
+            for step, own in self._windows(leg, block, inputs):
+                u, *result = self._run("take", (tuple(own),), u, *own.values())
                 outcomes.append(result)
                 kept += [u] if step + 1 in marks else []
             return (u, kept), outcomes
@@ -101,19 +102,21 @@ class TorchEngine(Engine):
         return torch.stack(states + [u] * (len(marks) - len(states)), 1), report
 
     def retreat(
-        self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[bool, ...]
+        self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[str, ...]
     ) -> Gradients:
         problem, mark_at = self.problem, {step: index for index, step in enumerate(leg.marks)}
 
         def attempt(u: Tensor, g: Tensor, drift: Tensor, block: range) -> tuple[Any, Outcomes]:
             parts, outcomes = [], []
-            for step, drawn in zip(block, self._draws(leg, block), strict=True):
-                at, window = mark_at.get(step), inputs.window(step, step + 1)
+            for step, own in self._windows(leg, block, inputs):
+                at = mark_at.get(step)
                 undoes = at is None or step + 1 not in mark_at
                 kept = (None, None) if at is None else (states[:, at], cotangents[:, at])
-                u, g, drift, *rest = self._run("go_back", (undoes, wanted), u, g, drift, *kept, drawn, *window)
+                u, g, drift, *rest = self._run(
+                    "go_back", (undoes, wanted, tuple(own)), u, g, drift, *kept, *own.values()
+                )
                 outcomes.append(rest[:2])
-                parts.append(rest[2:])
+                parts.append(dict(zip(wanted, rest[2:], strict=True)))
             return (u, g, drift, parts), outcomes
 
         u, g, drift = states[:, -1], cotangents[:, -1], states.real.new_zeros(problem.batch)

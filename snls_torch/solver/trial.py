@@ -20,8 +20,8 @@ from ..model.paths import BrownianPath
 from ..schemes.base import ImplicitScheme
 from . import report as reports
 from .engine import Engine
+from .inputs import AMPLITUDE, COEFFICIENT, DRAWS, DRIVE, Inputs, of_kind, window
 from .problem import Leg, Problem
-from .step import Inputs
 from .torch_engine import TorchEngine
 
 ALLOWED = {torch.complex64: 1e-3, torch.complex128: 1e-9}  # relative to the largest value
@@ -37,44 +37,58 @@ def gap(found: Tensor, expected: Tensor, floor: float = 0.0) -> float:
 
 def _size(problem: Problem) -> float:
     """Of states that the further terms, whose coefficients are the user's, turn by less than a radian in a step."""
-    sizes = 0.5 ** torch.arange(40, dtype=torch.float64, device="cpu")
-    phases = sum((problem.dt * term.potential(2 * sizes**2).abs() for term in problem.equation.terms), 0 * sizes)
-    return float(sizes[int((phases[:-1] >= 1).sum())])
+    equation, sizes = problem.step.equation, [0.5**power for power in range(40)]
+    if "potential" not in equation.roles:
+        return 1.0
+    c = equation.against_states({name: x[:1].double() for name, x in of_kind(problem.steady, COEFFICIENT).items()})
+    intensity = 2 * torch.tensor(sizes, dtype=torch.float64, device=problem.device) ** 2
+    phases = problem.dt * equation.total("potential", intensity.view(-1, *[1] * len(problem.shape)), c).abs()
+    return sizes[int((phases.flatten(1).amax(1)[:-1] >= 1).sum())]
 
 
 def _trial(problem: Problem, strength: float) -> tuple[Problem, Inputs, Tensor]:
     """A problem with the same structure, its inputs and cotangents for each of its states."""
     trial, random, n, moments = copy.copy(problem), np.random.default_rng(0), problem.grid.n, problem.scheme.moments
+    size, equation, draws = _size(problem), problem.equation, {}
+    cubic = strength / (equation.stiffness(size) or [size**2])[0]
 
     def values(bound: float, *shape: int, is_complex: bool = False) -> Tensor:
         x = random.uniform(-bound, bound, (SAMPLES, *shape, 2)).view(complex)[..., 0]
         dtype = problem.dtype if is_complex else problem.dtype.to_real()
         return torch.from_numpy(x if is_complex else x.real.copy()).to(problem.device, dtype)
 
-    def coefficient(name: str, own: Tensor) -> Tensor:
-        if name == "lam":
-            return values(strength / problem.dt / (equation.stiffness(size) or [size**2])[0])
+    def amplitude(j: int, own: Tensor) -> Tensor:
+        noise, channels = problem.noises[j], problem.channels[j]
+        kick = strength * (size if noise.additive else 1)
+        kick /= problem.grid.dk * n if isinstance(noise, FlowNoise) else 1  # it may act through a derivative
+        found = values(kick / (problem.dt * channels.size) ** 0.5, *own.shape[1:])
+        found[..., found.shape[-1] - channels.silent :] = 0
+        if not isinstance(problem.path, BrownianPath):
+            shape = STEPS, moments * channels.copies, channels.size
+            draws[f"{DRAWS}{j}"] = values(problem.dt**0.5, *shape, is_complex=True)
+        return found
+
+    def like(name: str, own: Tensor) -> Tensor:
+        if name.startswith(AMPLITUDE):
+            return amplitude(int(name.removeprefix(AMPLITUDE)), own)
+        if name.startswith(DRIVE):
+            bound = cubic if name == DRIVE + "lam" else strength * (size if own.is_complex() else 1)
+            return values(bound, STEPS, *own.shape[2:], is_complex=own.is_complex())
+        if name == COEFFICIENT + "lam":
+            return values(cubic / problem.dt)
         return own[:1].detach().masked_fill(own[:1] == 0, 1) * (1 + values(0.25, *[1] * (own.ndim - 1)))
 
     def states(bound: float, *times: int) -> Tensor:
         return values(bound, *times, *problem.shape, is_complex=equation.is_complex)
 
-    (*own, amplitude, potential, recorded), size, equation = problem.steady, _size(problem), problem.equation
-    if amplitude is not None and problem.noise is not None:
-        kick, channels = strength * (size if problem.noise.additive else 1), problem.channels
-        kick /= problem.grid.dk * n if isinstance(problem.noise, FlowNoise) else 1  # it may act through a derivative
-        amplitude = values(kick / (problem.dt * channels.size) ** 0.5, *amplitude.shape[1:])
-        amplitude[..., amplitude.shape[-1] - channels.silent :] = 0
-        if isinstance(problem.path, BrownianPath):  # every word of the generator's address is in use
-            trial.path = dataclasses.replace(problem.path, seed=0x9E3779B97F4A7C15, first_sample=2**33 - 1)
-            trial.first_step, trial.path_tables = 2**34 - 1, {}
-        else:
-            recorded = values(problem.dt**0.5, STEPS, moments * channels.copies, channels.size, is_complex=True)
-    potential = None if potential is None else values(strength, STEPS, moments, n)
-    trial.steady = Inputs(*map(coefficient, equation.coefficient_names, own), amplitude, potential, None)
+    trial.steady = {name: like(name, own) for name, own in problem.steady.items()}
+    if problem.noises and isinstance(problem.path, BrownianPath):  # every word of the generator's address is in use
+        trial.path = dataclasses.replace(problem.path, seed=0x9E3779B97F4A7C15, first_sample=2**33 - 1)
+        trial.first_step, trial.path_tables = 2**34 - 1, {}
     trial.u0, trial.batch = states(size), SAMPLES
     trial.tol, trial.limit = TOL[problem.dtype], ImplicitScheme.max_iterations
-    return trial, trial.steady.with_steps(potential, recorded), states(1, STEPS + 1)
+    inputs, trial.steady = trial.steady | draws, window(trial.steady, 0, 1)
+    return trial, inputs, states(1, STEPS + 1)
 
 
 def _gaps(engine: Engine, inputs: Inputs, cotangents: Tensor, names: Any, reverse: bool) -> dict[str, float] | None:
@@ -87,19 +101,19 @@ def _gaps(engine: Engine, inputs: Inputs, cotangents: Tensor, names: Any, revers
     if names is None:
         found, report = engine.advance(leg, trial.u0, inputs)
         return {"states": np.inf if reports.any_failed(report) else gap(found, states)}
-    arguments = leg, states, cotangents[:, : len(leg.marks)], inputs, tuple(name in names for name in trial.step.names)
+    arguments = leg, states, cotangents[:, : len(leg.marks)], inputs, tuple(names)
     expected, result = reference.retreat(*arguments), engine.retreat(*arguments)
     if reports.any_failed(expected.report):
         return None
     assert result is not None
     gaps = {"gradient of the state": np.inf if reports.any_failed(result.report) else gap(result.u, expected.u)}
-    for name, x, ours, theirs in zip(trial.step.names, inputs, result.inputs, expected.inputs, strict=True):
-        if x is not None and ours is not None and theirs is not None:
-            used = x != 0  # a kernel leaves out the channels that have no effect
-            # A gradient may be zero but for round-off, which grows with the points that it sums over.
-            points = max(1, trial.u0.numel() / x.numel())
-            floor = 1e-2 * points**0.5 * float(expected.u.abs().max() * trial.u0.abs().max() / x.abs().max())
-            gaps[f"gradient of {name.removeprefix('coefficient ')}"] = gap(ours * used, theirs * used, floor)
+    for name in names:
+        x, used = inputs[name], inputs[name] != 0  # a kernel leaves out the channels that have no effect
+        # A gradient may be zero but for round-off, which grows with the points that it sums over.
+        points = max(1, trial.u0.numel() / x.numel())
+        floor = 1e-2 * points**0.5 * float(expected.u.abs().max() * trial.u0.abs().max() / x.abs().max())
+        label = f"gradient of {name.removeprefix(COEFFICIENT).removeprefix(DRIVE)}"
+        gaps[label] = gap(result.inputs[name] * used, expected.inputs[name] * used, floor)
     return gaps
 
 

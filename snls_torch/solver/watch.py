@@ -14,7 +14,7 @@ from torch import Tensor
 from ..equations.base import Equation
 from ..model.checks import has_values, to_numpy
 from ..model.messages import ResolutionWarning, warn
-from ..model.noise import SpectralNoise
+from ..model.noise import Noise, SpectralNoise
 from ..schemes.base import ImplicitScheme, Scheme
 
 FLOOR = 1e-3  # a smaller share is never reported
@@ -63,10 +63,8 @@ def _occupied(equation: Equation, u: Tensor) -> np.ndarray:
     return density.mean(-1) ** 2 / (density**2).mean(-1)
 
 
-def _noise_rates(equation: Equation, like: Tensor) -> tuple[float, float]:
+def _noise_rates(noise: Noise, equation: Equation, like: Tensor) -> tuple[float, float]:
     """The variance that the noise has in a unit of time: in its top modes, and in all."""
-    if (noise := equation.noise) is None:
-        return 0.0, 0.0
     with torch.no_grad():
         amplitude, n = noise.amplitude(equation.grid, like).numpy(force=True), equation.grid.n
     if isinstance(noise, SpectralNoise):
@@ -121,7 +119,7 @@ class Watch:
             (top, edge, _), limits = self._start = self._start or self._at_start(equation)
             if not ((now.top > limits[0]) | (now.edge > limits[1])).any():
                 return
-            excused = self._from_noise(equation, states, np.array(times) - self.t_start, now.mean_square)
+            excused = self._from_noise(equation, states, abs(np.array(times) - self.t_start), now.mean_square)
             over = np.array([now[i] > limits[i] + excused[i] for i in range(2)])
         if over.any():
             time, kind, sample = np.argwhere(over.transpose(2, 0, 1))[0]
@@ -131,10 +129,15 @@ class Watch:
             warn(_message(equation, kind == 1, times[time], amount), ResolutionWarning)
 
     def _from_noise(self, equation: Equation, like: Tensor, elapsed: np.ndarray, mean_square: np.ndarray) -> list[Any]:
-        top, whole = (GROWTH * rate * elapsed for rate in _noise_rates(equation, like))
-        if equation.noise is not None and equation.noise.additive:
-            return [top / mean_square, whole / mean_square * 2 * _band(equation.grid.n) / equation.grid.n]
-        return [np.minimum(top, MOST_FROM_NOISE), 0.0]
+        scattered: Any = 0.0
+        added: Any = [0.0, 0.0]
+        for noise in equation.active_noises:
+            top, whole = (GROWTH * rate * elapsed for rate in _noise_rates(noise, equation, like))
+            if noise.additive:
+                added = added[0] + top, added[1] + whole * 2 * _band(equation.grid.n) / equation.grid.n
+            else:
+                scattered = scattered + top
+        return [added[0] / mean_square + np.minimum(scattered, MOST_FROM_NOISE), added[1] / mean_square]
 
 
 def _message(equation: Equation, at_edge: bool, t: float, amount: str) -> str:

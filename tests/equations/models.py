@@ -5,7 +5,7 @@ import torch
 
 import snls_torch as snls
 from snls_torch.equations.catalogue import EQUATIONS
-from tests.support import CATALOGUE
+from tests.support import CATALOGUE, INTERACTION
 
 
 class GinzburgLandau(snls.Equation):
@@ -61,7 +61,7 @@ def model(name, n=16, samples=2, length=2 * np.pi, lam=1.0, b=0.7, kappa=0.5, **
 
 def schemes_of(name):
     equation = model(name)[0]
-    return [key for key, scheme in CATALOGUE.items() if scheme.solves(equation)]
+    return [key for key, scheme in CATALOGUE.items() if scheme.solves(equation) and key not in INTERACTION]
 
 
 PAIRS = [(name, scheme) for name in MODELS if name != "nls" for scheme in schemes_of(name)]

@@ -50,10 +50,13 @@ def test_a_step_neither_reads_from_the_device_nor_copies_to_it(name):
 def test_what_a_cuda_graph_captures_neither_reads_from_the_device_nor_copies_to_it(name, noise):
     equation, u = setting(noise=noise, potential=torch.cos)
     problem = Problem(equation, u := u.to("meta"), SCHEMES[name], snls.BrownianPath(), 0.0, 0.01, 1)
-    steps, inputs = Steps(problem), (draw(problem, torch.zeros(1, dtype=torch.int64, device="meta")), *problem.steady)
+    steps, inputs = Steps(problem), problem.steady | draw(problem, torch.zeros(1, dtype=torch.int64, device="meta"))
+    names, inputs = tuple(inputs), inputs.values()
     with Transfers() as transfers:
-        assert steps.take(2, u, *inputs)[0].is_meta
-        assert steps.go_back(2, SCHEMES[name].invertible, (True,) * 4, u, u, u.real[:, 0], u, u, *inputs)[1].is_meta
+        assert steps.take(2, names, u, *inputs)[0].is_meta
+        assert steps.go_back(
+            2, SCHEMES[name].invertible, tuple(problem.steady), names, u, u, u.real[:, 0], u, u, *inputs
+        )[1].is_meta
     assert transfers.count == 0
 
 

@@ -11,7 +11,7 @@ flowed fields. The same terms, conjugated, serve (k, k1); that symmetry is what 
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,9 +57,9 @@ def _oscillatory_terms(
     """Terms (tau, alpha, beta, coefficients) of int_0^c e^{ias} polynomial(s) ds, for each polynomial."""
     degree = max(polynomial.degree() for polynomial in polynomials)
     low = 0.25 + 0.5 * degree  # integration by parts loses about degree! / low^(degree + 1)
-    for rows, near in staircase(k, 2 * dt * c, low, high=12 * low):
+    for rows, near in staircase(k, 2 * abs(dt) * c, low, high=12 * low):
         if near.any():
-            phase = 2 * dt * c * np.abs(k[rows]).max() * np.abs(k[near]).max()
+            phase = 2 * abs(dt) * c * np.abs(k[rows]).max() * np.abs(k[near]).max()
             for node, weight in zip(*gauss_rule(_points_needed(phase, degree)), strict=True):
                 yield c * node, 1.0 * rows, 1.0 * near, [c * weight * p(c * node) for p in polynomials]
         if not near.all():
@@ -142,7 +142,10 @@ class NoiseMap:
     def __init__(self, grid: Grid, dt: float, like: Tensor, nodes: tuple[float, ...]) -> None:
         self.flows = constant(flow_multiplier(wavenumbers(grid), dt * np.array(nodes)[:, None]), like)
 
-    def __call__(self, v: Tensor, w: Tensor, source: Tensor | None) -> Tensor:
-        """`v` is (..., n); `w` and `source` are (..., nodes, n)."""
-        forced = w * to_grid(self.flows * v.unsqueeze(-2))
+    def __call__(
+        self, v: Tensor, w: Tensor, source: Tensor | None, further: Callable[[Tensor], Tensor] | None = None
+    ) -> Tensor:
+        """`v` is (..., n); `w` and `source` are (..., nodes, n). `further` adds to `w`, from the nodes' values."""
+        values = to_grid(self.flows * v.unsqueeze(-2))
+        forced = (w if further is None else w + further(values)) * values
         return torch.sum(self.flows.conj() * to_modes(forced if source is None else forced + source), -2)

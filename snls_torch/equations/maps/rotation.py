@@ -69,7 +69,7 @@ class RotationRate:
     """Maps |v|^2 to C |v|^2, both in FFT order."""
 
     def __init__(self, grid: Grid, dt: float, like: Tensor) -> None:
-        self.n, self.size = grid.n, padded_size(grid.n) // 2
+        self.n, self.size, dt = grid.n, padded_size(grid.n) // 2, abs(dt)  # C is even in t
         self.left, self.right, after, before, diagonal = (constant(table, like) for table in coupling(grid, dt))
         self.after, self.before = (pad(table, (0, self.size - grid.n // 2)) for table in (after, before))
         self.chirp = constant(chirp_spectrum(grid, dt, self.size), like)

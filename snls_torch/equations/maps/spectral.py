@@ -1,5 +1,6 @@
 """The linear flow, the Galerkin cubic term and the exact pointwise flow."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +22,19 @@ def flow_multiplier(k: Any, t: float | np.ndarray) -> Any:
 def flow_slope(k: np.ndarray, t: float) -> np.ndarray:
     """(E - 1) / t, with no cancellation at small t."""
     return np.expm1(-1j * t * k**2) / t
+
+
+def phi_functions(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """phi_j(z) = sum_m z^m / (m + j)! for j = 1, 2, 3. Near 0 their closed forms would cancel."""
+    is_small = z.abs() < 1
+    small, large = torch.where(is_small, z, 0), torch.where(is_small, 1, z)
+    series, closed = [torch.zeros_like(z)], [large.exp()]
+    for j in range(19, 0, -1):
+        series.append(small * series[-1] + 1 / math.factorial(j))
+    for j in range(3):
+        closed.append((closed[-1] - 1 / math.factorial(j)) / large)
+    first, second, third = (torch.where(is_small, series[-j], closed[j]) for j in (1, 2, 3))
+    return first, second, third
 
 
 def reciprocal(k: np.ndarray) -> np.ndarray:
@@ -87,5 +101,5 @@ def kick(
     if source is not None:
         return kick(u - 0.5j * source, w, None, strength, felt) - 0.5j * source
     if strength is not None:
-        w = w + strength * felt(abs2(u)) * (w.imag.exp() if w.is_complex() else 1)  # |u|^2 halfway through
+        w = w + strength * felt(abs2(u) * w.imag.exp() if w.is_complex() else abs2(u))  # |u|^2 halfway through
     return u * torch.exp(-1j * w)

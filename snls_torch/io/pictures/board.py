@@ -7,34 +7,30 @@ from pathlib import Path
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
+from ...equations.observables import RELATIVE
 from ..stored.run import Run
 from . import plots
 
 MOST_POINTS, SECONDS_BETWEEN_IMAGES = 1000, 15
-TAGS = {
-    "drift/mass": "mass_drift",
-    "drift/energy": "energy_drift",
-    "mean/mass": "mean_mass",
-    "mean/energy": "mean_energy",
-    "mean/energy_exact_law": "energy_law",
-}
 
 
 def _curves(run: Run, frames: slice) -> dict[str, np.ndarray]:
-    series, drifts = run.series(frames), run.equation.drifts
-    curves = {tag: getattr(series, name) for tag, name in TAGS.items()}
-    if not run.conserves_mass:
-        curves["mean/mass_exact_law"] = run.mass_law(series.t)
-    for name in run.further_invariants:
-        curves[f"mean/{name}"], curves[f"drift/{name}"] = run.course(name, frames)
-    return {tag: x for tag, x in curves.items() if tag.startswith("mean/") or tag.removeprefix("drift/") in drifts}
+    """A drift only of what is conserved. What follows a law is set beside it, and the rest has just its mean."""
+    equation, t, curves = run.equation, run.read("t", frames), {}
+    for name in ("mass", "energy", *run.further_invariants):
+        curves[f"mean/{name}"], change = run.course(name, frames)
+        if name in equation.conserved | equation.exponential:
+            curves[f"{'drift' if name in equation.conserved else 'law_error'}/{name}"] = change
+        if name not in equation.conserved or name == "energy":
+            curves[f"mean/{name}_exact_law"] = run.law(name, t)
+    return curves
 
 
 class Board:
     def __init__(self, folder: Path, frames: int, logged: int) -> None:
         """For a run of `frames` frames, of which an earlier process has `logged` some."""
         self.writer, self.stride, self.logged = SummaryWriter(folder), math.ceil(frames / MOST_POINTS), logged
-        laws = {name: ["Multiline", [f"mean/{name}$", f"mean/{name}_exact_law"]] for name in ("energy", "mass")}
+        laws = {name: ["Multiline", [f"mean/{name}$", f"mean/{name}_exact_law"]] for name in RELATIVE}
         self.writer.add_custom_scalars({"laws": laws})
         self.next_images = time.monotonic() + SECONDS_BETWEEN_IMAGES / 3
 

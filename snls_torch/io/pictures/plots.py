@@ -73,7 +73,10 @@ def draw_mass(axis: Axes, run: Run) -> None:
         axis.plot(series.t, series.mean_mass, label="ensemble mean")
         if np.isfinite(law := run.mass_law(series.t)).all():
             axis.plot(series.t, law, "k--", label="exact law")
-        axis.set(xlabel="t", title="mass" if "mass" in run.equation.drifts else "mass, which is no invariant here")
+        axis.set(
+            xlabel="t",
+            title="mass" if "mass" in run.equation.kept_without_noise else "mass, which is no invariant here",
+        )
         axis.legend()
 
 
@@ -94,7 +97,9 @@ def draw_further(axis: Axes, run: Run) -> None:
     are_kept = run.equation.conserved.issuperset(names)
     for name in names:
         course = run.course(name, frames)
-        axis.plot(run.read("t", frames), course.change if are_kept else course.mean, label=name)
+        axis.plot(t := run.read("t", frames), course.change if are_kept else course.mean, label=name)
+        if not are_kept and np.isfinite(law := run.law(name, t)).all():
+            axis.plot(t, law, "k--", linewidth=1)
     axis.set(xlabel="t", title="largest drift" if are_kept else "ensemble mean")
     axis.legend()
 

@@ -1,4 +1,4 @@
-"""Potentials and noise bases from users' files, aligned with a grid."""
+"""Potentials, sources and noise bases from users' files, aligned with a grid."""
 
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from .coordinates import fit_torus, origin_of, uncertainty
 from .spectra import read_spectrum as read_spectrum
 from .spectra import real
 from .states import OnGrid, read_on_grid
-from .values import POTENTIAL, Wanted, choose_values
+from .values import POTENTIAL, SOURCE, Wanted, choose_values
 from .variables import open_variables
 
 MATRIX = Wanted(("basis", "covariance"), "matrix")
@@ -34,31 +34,37 @@ def _shift(origin: float | None, slack: float, grid: Grid) -> int:
     return round(cells)
 
 
-def _potential(source: Path | str, grid: Grid) -> OnGrid:
-    found = read_on_grid(parse_source(source), grid.n, grid.length, POTENTIAL)
+def _profile(source: Path | str, grid: Grid, wanted: Wanted = POTENTIAL) -> OnGrid:
+    found = read_on_grid(parse_source(source), grid.n, grid.length, wanted)
     samples, times, _ = found.field.values.shape
     if samples > 1 or (found.field.values != found.field.values[:, :1]).any():
-        raise ValueError(f"It holds {samples * times} potentials, not one V(x).")
+        raise ValueError(f"It holds {samples * times} {wanted.usual[1]}s, not one {wanted.usual[0]}(x).")
     return found
 
 
 def potential_origin(source: Path | str, grid: Grid) -> float | None:
     with blame(source):
-        return _potential(source, grid).state.origin
+        return _profile(source, grid).state.origin
+
+
+def _aligned(source: Path | str, grid: Grid, wanted: Wanted) -> Tensor:
+    with blame(source):
+        state, field, slack = _profile(source, grid, wanted)
+        values = real(state.u.numpy(), "A potential") if wanted is POTENTIAL else state.u.numpy()
+        values = np.roll(values, _shift(state.origin, slack, grid))
+    facts = f"{wanted.usual[0]} = {field.facts[0]}", *field.facts[1:], torus_facts(grid.n, grid.length, state.origin)
+    report(parse_source(source).path, *facts)
+    return torch.from_numpy(values)
 
 
 def read_potential(source: Path | str, grid: Grid) -> Tensor:
     """V at the points `grid.x`, (n,), from any file that `read_state` takes."""
-    with blame(source):
-        state, field, slack = _potential(source, grid)
-        values = np.roll(real(state.u.numpy(), "A potential"), _shift(state.origin, slack, grid))
-    report(
-        parse_source(source).path,
-        f"V = {field.facts[0]}",
-        *field.facts[1:],
-        torus_facts(grid.n, grid.length, state.origin),
-    )
-    return torch.from_numpy(values)
+    return _aligned(source, grid, POTENTIAL)
+
+
+def read_source(source: Path | str, grid: Grid) -> Tensor:
+    """The complex F of `terms.Source`, as `read_potential` reads V."""
+    return _aligned(source, grid, SOURCE)
 
 
 def read_matrix(source: Path | str, grid: Grid) -> Tensor:

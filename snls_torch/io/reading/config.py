@@ -12,7 +12,7 @@ from ..base.sources import split_variable
 from ..formats.cells import decode
 from ..stored.settings import CONFIG_VERSION
 
-FILE_KEYS = ("initial", "potential", "spectrum", "basis", "covariance")
+FILE_KEYS = ("initial", "potential", "source", "spectrum", "basis", "covariance")
 DEEPEST, MOST_VALUES = 20, 5000  # far beyond any tableau
 
 

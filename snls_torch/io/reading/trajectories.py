@@ -43,7 +43,7 @@ def _roughness_in_time(u: np.ndarray, t: np.ndarray, x: np.ndarray) -> float:
 
 def _from_run(source: Source) -> Trajectories:
     with Run(source.path) as run:
-        require_cubic(run.equation, "Reading trajectories to learn from")
+        require_cubic(run.equation, "Reading trajectories to learn from", plain=True)
         if run.settings.noise not in ("real", "basis", "none"):
             raise ValueError(f"That run has {run.settings.noise} noise. Only real multiplicative noise can be learned.")
         if run.settings.quintic:

@@ -21,6 +21,7 @@ class Wanted(NamedTuple):
 STATE = Wanted(("u0", "u", "psi0", "psi", "state", "initial"), "state")
 HISTORY = Wanted(("u", "psi"), "state")
 POTENTIAL = Wanted(("V", "potential"), "potential")
+SOURCE = Wanted(("F", "source", "drive"), "state")
 PARTS = ("re", "im", "abs", "intensity", "phase")
 
 

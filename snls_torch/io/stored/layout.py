@@ -10,10 +10,10 @@ import numpy as np
 from .settings import Settings
 from .setup import state_dtype
 
-FORMAT, FORMAT_VERSION = "snls_torch run", 3
+FORMAT, FORMAT_VERSION = "snls_torch run", 4
 RUN, PART = "run.h5", "run.part.h5"
 REPORT = ("iterations", "max_iterations", "residual", "failure_time")
-CONSTANTS = {"phi": ("mode",), "basis": ("function", "x"), "potential": ("x",)}
+CONSTANTS = {"phi": ("mode",), "basis": ("function", "x"), "potential": ("x",), "source": ("x",)}
 
 
 class Array(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ...equations.base import Equation
-from ...equations.observables import invariants, mean_laws
+from ...equations.observables import RELATIVE, invariants, mean_laws
 from ...solver import report as reports
 from ...solver.lineage import SAMPLES, Draws, History, recent, sketch
 from ...solver.solution import Solution, Stats
@@ -43,7 +43,7 @@ class Course(NamedTuple):
     """Of one invariant."""
 
     mean: np.ndarray
-    change: np.ndarray  # the largest of any sample, and not relative: it may start from zero
+    change: np.ndarray  # the largest of any sample, relative if the invariant is in `RELATIVE`
 
 
 def is_run(path: Path) -> bool:
@@ -118,7 +118,7 @@ class Run:
     @functools.cached_property
     def further_invariants(self) -> list[str]:
         """The names of those beside the mass and the energy."""
-        return [*invariants(torch.zeros(self.equation.shape, device="cpu"), self.equation)][2:]
+        return [*invariants(torch.zeros(self.equation.shape, device="cpu"), self.equation, 0.0)][2:]
 
     @property
     def ancestors(self) -> dict[int, int]:
@@ -170,11 +170,18 @@ class Run:
         return Series(t, mass, drifts[0], energy, drifts[1], error, self.law("energy", t))
 
     def course(self, name: str, frames: slice) -> Course:
-        sums, change = np.zeros((2, count := len(self.read("t", frames)))), np.zeros(count)
-        for block in self.sample_blocks(count):
+        """For an invariant that is `exponential`, the change is the relative distance from that law."""
+        t, is_exponential = self.read("t", frames), name in self.equation.exponential
+        sums, change = np.zeros((2, len(t))), np.full(len(t), np.nan if is_exponential else 0.0)
+        growth = float(self.equation.growth(torch.from_numpy(t))) if is_exponential else 0.0
+        for block in self.sample_blocks(len(t)):
             now, first = (self.read(name, (block, at)) for at in (frames, slice(1)))
+            expected = first * np.exp(growth * t)
+            scale = np.where(first == 0, 1, abs(expected)) if is_exponential or name in RELATIVE else 1.0
             sums += np.nansum([np.isfinite(now), now], axis=1)
-            change = np.fmax(change, np.fmax.reduce(abs(now - first), axis=0))
+            # What has decayed to the edge of the numbers has no relative error to speak of.
+            scale = np.where(scale > np.finfo(self.settings.dtype).tiny ** 0.9, scale, np.nan)
+            change = np.fmax(change, np.fmax.reduce(abs(now - expected) / scale, axis=0))
         return Course(sums[1] / np.where(sums[0], sums[0], np.nan), change)
 
 

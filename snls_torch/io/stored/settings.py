@@ -7,7 +7,7 @@ import difflib
 import math
 import re
 import reprlib
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import pydantic
 from pydantic import Field
@@ -21,11 +21,26 @@ EquationName: Any = Literal[*EQUATIONS]
 SchemeName: Any = Literal[*SCHEMES, "rk"]
 _SYNONYMS = {entry.kind.lower(): "rk" if entry.tableau else name for name, entry in SCHEMES.items()}
 
-_SPELLINGS = {"float32": "complex64", "float64": "complex128", "polarisation": "polarization"}
+_SPELLINGS = {"float32": "complex64", "float64": "complex128", "polarisation": "polarization", "itô": "ito"}
+
+
+_STRICT = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+Calculus = Literal["stratonovich", "ito"]
+Polynomial = Annotated[list[float], Field(min_length=1, max_length=32)]
+STRUCTURED = ("tableau", "coupling", "lam_profile", "dispersion", "damping", "nonlinearity", "raman", "further_noises")
+
+
+class FurtherNoise(pydantic.BaseModel):
+    model_config = _STRICT
+
+    noise: Literal["real", "complex", "additive", "additive-complex"]
+    kappa: float = 1.0
+    spectrum: str | None = None
+    calculus: Calculus = "stratonovich"
 
 
 class Settings(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+    model_config = _STRICT
 
     equation: EquationName = Field("nls", description="")
     n: int | None = Field(None, ge=4, le=MAX_N, description="Grid points. Default: those of the initial file, or 256.")
@@ -34,6 +49,19 @@ class Settings(pydantic.BaseModel):
     )
     origin: float | None = Field(None, description="The first point. Default: that of the files, or 0.")
     lam: float = Field(1.0, description="The coefficient of the nonlinear term; positive defocuses.")
+    lam_profile: list[tuple[float, float]] | None = Field(
+        None, min_length=1, description="Pairs [[t, factor], ...], as YAML. lam is multiplied by the line through them."
+    )
+    dispersion: float | Polynomial = Field(
+        1.0, description="The d of d u_xx, or [c0, c1, c2, ...] for Omega(k) = c0 + c1 k + c2 k^2 + ..."
+    )
+    damping: float | Polynomial = Field(0.0, description="A rate, or [c0, c1, ...] for a polynomial in k.")
+    source: str | None = Field(None, description="F in u_t += F: a number, such as 1.5 or 1+2j, or a file.")
+    nonlinearity: Polynomial | None = Field(None, description="[c0, c1, ...]: adds that polynomial in |u|^2 to V.")
+    raman: tuple[float, float, float] | None = Field(
+        None, description="[fraction, tau1, tau2]. Silica has [0.18, 0.0122, 0.032], for an x in ps."
+    )
+    self_steepening: float = Field(0.0, description="The tau of the factor 1 - tau k on the cubic term.")
     mass: float = Field(0.0, description="That of the wave equation.")
     fields: int | None = Field(None, ge=1, le=MAX_FIELDS, description="For manakov. Default: the coupling's, or 2.")
     coupling: list[list[float]] | float | None = Field(
@@ -46,6 +74,11 @@ class Settings(pydantic.BaseModel):
     )
     gamma: float | None = Field(None, ge=0, description="Of polarisation-mode dispersion. Implies polarization noise.")
     kappa: float = Field(1.0, description="The strength of the noise.")
+    calculus: Calculus = Field("stratonovich", description="How a real or basis noise multiplies u.")
+    further_noises: list[FurtherNoise] | None = Field(
+        None, max_length=8, description="As YAML: [{noise: additive, kappa: 0.1, spectrum: 'white:4'}, ...]."
+    )
+    dispersion_noise: float = Field(0.0, description="The sigma of a further noise sigma u_xx o dB.")
     spectrum: str | None = Field(
         None, description="power-law:2 (the default), gaussian:LENGTH, white:CUTOFF or a file."
     )
@@ -67,7 +100,7 @@ class Settings(pydantic.BaseModel):
     dt: float = Field(1e-3, gt=0, description="The step.")
     t_end: float = Field(1.0, ge=0, description="A whole number of steps.")
     save_every: int | None = Field(None, ge=1, description="Steps between saved states. Default: about 100 in all.")
-    scheme: SchemeName = Field("midpoint", description="")
+    scheme: SchemeName = Field("midpoint", description="Where the default does not apply, the best one that does.")
     tableau: dict[str, Any] | None = Field(None, description="For the scheme rk: the arguments of Tableau, as YAML.")
     tol: float | None = Field(None, gt=0, description="Of the iteration. Default: 1e-13, or 1e-6 in complex64.")
     max_iterations: int = Field(100, ge=1, le=10**6, description="A step that needs more has failed.")
@@ -93,12 +126,18 @@ class Settings(pydantic.BaseModel):
         match = re.fullmatch(r"(-?)([\d.]*) ?\*? ?(pi|π)", value) if isinstance(value, str) else None
         return float(match[1] + (match[2] or "1")) * math.pi if match else value
 
+    @pydantic.field_validator("raman", mode="before")
+    @classmethod
+    def _three_numbers(cls, value: Any) -> Any:
+        names, value = ["fraction", "tau1", "tau2"], value.split(",") if isinstance(value, str) else value
+        return [value[name] for name in names] if isinstance(value, dict) and sorted(value) == names else value
+
     @pydantic.field_validator("equation", mode="before")
     @classmethod
     def _any_name(cls, value: Any) -> Any:
         return equation_name(value)
 
-    @pydantic.field_validator("scheme", "noise", "dtype", "backend", mode="before")
+    @pydantic.field_validator("scheme", "noise", "calculus", "dtype", "backend", mode="before")
     @classmethod
     def _any_spelling(cls, value: Any) -> Any:
         name = str(value).lower().replace("_", "-").removeprefix("torch.")
@@ -120,5 +159,15 @@ class Settings(pydantic.BaseModel):
             return cls(**defaults_of(values) | values)
         except pydantic.ValidationError as error:
             first = error.errors()[0]
-            cause = first["msg"].removeprefix("Input ").partition(", unable")[0]
-            raise ValueError(f"{first['loc'][0]} {cause}, not {reprlib.repr(first['input'])}.") from None
+            key, cause = str(first["loc"][0]), first["msg"].removeprefix("Input ").partition(", unable")[0]
+            if key in STRUCTURED[2:]:
+                given, form = reprlib.repr(values[key]), cls.model_fields[key].description
+                raise ValueError(f"{key} cannot be {given} ({_innermost(error)}). It takes: {form}") from None
+            raise ValueError(f"{key} {cause}, not {reprlib.repr(first['input'])}.") from None
+
+
+def _innermost(error: pydantic.ValidationError) -> str:
+    """Of the complaints about a value that may have several forms, the one that got furthest into it."""
+    fault = max(error.errors(), key=lambda one: len(one["loc"]))
+    key = f"{fault['loc'][-1]}: " if fault["loc"][-1] in FurtherNoise.model_fields or "extra" in fault["type"] else ""
+    return key + fault["msg"].partition(", unable")[0].lower()

@@ -1,20 +1,24 @@
 """The grid, equation, scheme and path that a run's settings stand for."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ...equations import terms
 from ...equations.base import Equation
-from ...equations.catalogue import EQUATIONS
+from ...equations.catalogue import EQUATIONS, TERMS
 from ...equations.coupled import PolarizationNoise
-from ...equations.terms import Quintic
+from ...equations.dispersion_noise import DispersionNoise
 from ...model.grid import Grid
 from ...model.noise import AdditiveNoise, BasisNoise, ComplexNoise, Noise, RealNoise
 from ...model.paths import BrownianPath
+from ...model.spectra import Polynomial
 from ...schemes.base import Scheme
 from ...schemes.catalogue import make_scheme
 from ...solver.estimates import halvable
+from .functions import Ramp, named_spectrum
 from .settings import Settings
 
 NOISES: dict[str, Any] = {
@@ -44,19 +48,54 @@ def _coupling(settings: Settings) -> np.ndarray | None:
     return None if matrix is None else np.array(matrix)
 
 
-def _noise(settings: Settings, constants: dict[str, np.ndarray]) -> Noise | None:
-    coefficients = constants.get("phi", constants.get("basis", settings.gamma))
-    return None if coefficients is None else NOISES[settings.noise](coefficients, settings.kappa)
+def _noise(settings: Settings, constants: dict[str, np.ndarray]) -> Noise | list[Noise] | None:
+    """The main one comes first, so that further ones leave its numbers as they are."""
+    main = constants.get("phi", constants.get("basis", settings.gamma))
+    options = {} if settings.noise == "polarization" else {"calculus": settings.calculus}
+    noises = [] if main is None else [NOISES[settings.noise](main, settings.kappa, **options)]
+    for one in settings.further_noises or ():
+        noises.append(NOISES[one.noise](named_spectrum(one.spectrum), one.kappa, calculus=one.calculus))
+    noises += [DispersionNoise(settings.dispersion_noise)] if settings.dispersion_noise else []
+    return noises[0] if len(noises) == 1 else noises or None
+
+
+def _function(value: Any) -> Any:
+    return Polynomial(value) if isinstance(value, list) else value
+
+
+def _terms(settings: Settings, constants: dict[str, np.ndarray]) -> list[terms.Term]:
+    makers: dict[str, Callable[[Any], terms.Term]] = {
+        "damping": lambda rate: terms.Damping(_function(rate)),
+        "source": lambda _: terms.Source(constants.get("source", 0.0)),
+        "nonlinearity": lambda coefficients: terms.Nonlinearity(Polynomial(coefficients)),
+        "quintic": terms.Quintic,
+        "raman": lambda numbers: terms.Raman(*numbers),
+        "self_steepening": terms.SelfSteepening,
+    }
+    return [makers[key](value) for key in TERMS if (value := getattr(settings, key))]
 
 
 def equation_of(settings: Settings, constants: dict[str, np.ndarray], grid: Grid) -> Equation:
-    """Without the `constants` it lacks its potential and most noises, but has the right kind of state."""
-    entry = EQUATIONS[settings.equation]
-    special = {"potential": constants.get("potential"), "coupling": _coupling(settings), "fields": fields_of(settings)}
-    arguments: dict[str, Any] = {key: special[key] if key in special else getattr(settings, key) for key in entry.keys}
-    if quintic := arguments.pop("quintic", 0):
-        arguments["terms"] = [Quintic(quintic)]
+    """Without the `constants` it lacks its potential, source and most noises, but has the right kind of state."""
+    entry, special = (
+        EQUATIONS[settings.equation],
+        {
+            "lam": settings.lam if settings.lam_profile is None else Ramp(settings.lam, settings.lam_profile).checked(),
+            "potential": constants.get("potential"),
+            "dispersion": _function(settings.dispersion),
+            "coupling": _coupling(settings),
+            "fields": fields_of(settings),
+        },
+    )
+    keys = [key for key in entry.keys if key not in (*TERMS, "lam_profile")]
+    arguments: dict[str, Any] = {key: special[key] if key in special else getattr(settings, key) for key in keys}
+    arguments |= {"terms": found} if (found := _terms(settings, constants)) else {}
     return entry.load()(grid, noise=_noise(settings, constants), **arguments)
+
+
+def kind_of(settings: Settings) -> Equation:
+    """An equation with the same kind of state, for when the grid is not yet known."""
+    return equation_of(settings.model_copy(update=dict.fromkeys(TERMS)), {}, Grid(4))
 
 
 def state_dtype(settings: Settings) -> str:

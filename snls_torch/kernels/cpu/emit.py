@@ -122,8 +122,8 @@ class Emitter:
         self.code.call(routine, *outputs, row.size * row.bits // 8, *inputs, self.address(pairs), 4 * pairs.size)
 
     def _uniforms(self, call: Call, inputs: list[Register], outputs: list[Register]) -> None:
-        key0, key1, first_sample, first_step, ratio = (self.arguments.at(8 * i).load() for i in range(len(STREAM)))
-        sample, step = first_sample + self.counters["sample"], first_step + ratio * self.counters["step"] + self.term
+        key0, key1, first_sample, first_step, stride = (self.arguments.at(8 * i).load() for i in range(len(STREAM)))
+        sample, step = first_sample + self.counters["sample"], first_step + stride * self.counters["step"] + self.term
         routine, (stream, *modes) = self.machine.routine(routines.uniforms), call.node.attr
         self.code.call(routine, *outputs, call.outputs[0].size, *modes, key0, key1, sample, step, stream)
 

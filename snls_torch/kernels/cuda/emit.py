@@ -157,7 +157,7 @@ class Emitter:
         (call,), routine = calls, self._routine("uniforms", routines.uniforms)
         stream, negative_from, length = call.node.attr
         seed, sample = "Word(stream.key1) << 32 | stream.key0", "stream.first_sample + now.sample"
-        step, mode = "stream.first_step + stream.ratio * now.step + term", f"j < {negative_from} ? j : j - {length}"
+        step, mode = "stream.first_step + stream.stride * now.step + term", f"j < {negative_from} ? j : j - {length}"
         with self.each(call.outputs[0].size, call.outputs):
             drawn = self.body.let("Complex<double>", f"{routine}({seed}, {sample}, {step}, {stream}, {mode})")
             self._take_parts(call.outputs, drawn)

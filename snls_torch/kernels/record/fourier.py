@@ -5,7 +5,16 @@ import numpy as np
 from ...model.fourier import turn
 from ..graph.barriers import transform
 from ..graph.values import Complex
-from .rows import Row, constant, geometry, layout, natural, placed, pointwise, rearranged, remembered
+from .rows import Geometry, Row, constant, geometry, layout, natural, placed, pointwise, rearranged, remembered
+
+
+def mode_labels(shape: Geometry, length: int) -> np.ndarray:
+    """The mode that each position of a transformed row holds, or -1. A short transform is every few of a longer one."""
+    size = max(shape.tile, 1 << (length - 1).bit_length())
+    if length & (length - 1):
+        return np.where(np.arange(size) < length, np.arange(size), -1)
+    order, step = shape.order(size), size // length
+    return np.where(order % step, -1, order // step)
 
 
 def dft(row: Row, sign: int) -> Row:
@@ -16,8 +25,7 @@ def dft(row: Row, sign: int) -> Row:
         return _bluestein(row, sign, size).of([row])
     if length == 2 * shape.size:
         return _doubled(row, sign, shape.size).of([row])
-    order, step = shape.order(size), size // length  # a short transform is every few modes of a longer one
-    source, target = [natural(length, size), layout(np.where(order % step, -1, order // step))][::-sign]
+    source, target = [natural(length, size), layout(mode_labels(shape, length))][::-sign]
     return placed(length, [target], [transform(source.clean(row.at(source)), size, sign)]).of([row])
 
 

@@ -11,6 +11,7 @@ from ..graph.barriers import Array, FixedPoint
 from ..graph.nodes import Graph, Node
 from ..graph.values import ZERO, Complex, Value, copy, select, table
 from . import rows
+from .fourier import mode_labels
 from .rows import Geometry, Row
 from .rules import summed
 from .tensor import Traced, each, lift
@@ -66,6 +67,15 @@ class Recorder(Graph):
         cells = np.arange(np.prod(leading, dtype=int)).reshape((*leading, 1) if shape else ())
         cells = each(lambda index: self.row(barriers.read(array, index, length, size, scope), length), cells)
         return self.batched(cells, array.parts == 2)
+
+    def read_modes(self, array: Array, shape: Sequence[int]) -> Traced:
+        """`read`, for rows that lie as those of a transform do: in the order of `mode_labels`."""
+        (*leading, length), where = shape, rows.layout(mode_labels(self.shape, shape[-1]))
+
+        def row(index: int) -> Row:
+            return rows.placed(length, [where], [barriers.read(array, index, where.size, where.size)])
+
+        return self.batched(each(row, np.arange(np.prod(leading, dtype=int)).reshape(*leading, 1)), array.parts == 2)
 
     def uniforms(
         self, use: Callable[..., Traced], weights: Any, streams: range, length: int, negative_from: int

@@ -12,7 +12,7 @@ import torch
 from ..errors import Untraceable
 from ..graph import barriers
 from ..graph.nodes import current
-from ..graph.values import Complex, select
+from ..graph.values import Complex, Value, select
 from . import elementary, fourier, rows
 from .tensor import RULES, Traced, each, lift, move, pointwise
 
@@ -54,6 +54,15 @@ def _to(x: Any, *targets: Any, dtype: Any = None, device: Any = None) -> Traced:
     if dtype.to_real() != x.dtype.to_real() or (x.complex and not dtype.is_complex):
         raise Untraceable(f"a conversion from {x.dtype} to {dtype}")
     return _view(lambda z: z.map(lambda y: y.to(current().bits)), x, dtype.is_complex)
+
+
+@rule
+def _as_stored(x: Traced) -> Traced:
+    def narrowed(y: Value) -> Value:
+        was_narrow = y.node is not None and y.node.op == "copy" and y.node.attr is None and y.node.args[0].bits == 32
+        return Value(y.node.args[0], y.scale) if y.node and was_narrow else y.to(32)
+
+    return pointwise(lambda z: z.map(narrowed), x) if current().notes.get("narrows") else x
 
 
 @rule
@@ -170,6 +179,8 @@ RULES |= {
     "gt": lambda a, b: lift(b) < a,
     "square": lambda x: x * x,
     "rsqrt": lambda x: 1 / x.sqrt(),
+    "relu": lambda x, inplace=False: x.maximum(0),
+    "sigmoid": lambda x: 0.5 * (0.5 * x).tanh() + 0.5,
     "exp2": lambda x: (x * math.log(2)).exp(),
     "log2": lambda x: x.log() / math.log(2),
     "log10": lambda x: x.log() / math.log(10),

@@ -6,7 +6,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from ...equations.observables import invariants
+from ...equations.observables import RELATIVE, invariants
 from ...model.precision import widened
 from ...solver.layer import SNLSLayer
 from .module import Propagator, warn_of_other_lightning
@@ -34,8 +34,8 @@ class ConservationMonitor(pl.Callback):
         equation, output = layer.equation, widened(output)
         first = invariants(torch.as_tensor(start).to(output).expand_as(output), equation, 0.0)
         last = invariants(output, equation, layer.t_end)
-        for name in sorted(equation.drifts):
-            scale = torch.where(first[name] == 0, 1, first[name]) if name in ("mass", "energy") else 1
+        for name in sorted(equation.conserved):
+            scale = torch.where(first[name] == 0, 1, first[name]) if name in RELATIVE else 1
             self._drifts.setdefault(f"drift/{name}", []).append(((last[name] - first[name]) / scale).abs().max())
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:

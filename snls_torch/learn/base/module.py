@@ -10,7 +10,7 @@ import torch
 from ...equations.snls import SNLS
 from ...model.messages import warn
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def warn_of_other_lightning(made: object) -> None:

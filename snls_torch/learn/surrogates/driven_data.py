@@ -32,7 +32,7 @@ class DrivenData(TransitionData):
     def __init__(
         self, settings: Settings, constants: dict[str, np.ndarray], steps: int, batch_size: int, seed: int
     ) -> None:
-        require_cubic(equation_of(settings, constants, grid_of(settings)), "Training a surrogate")
+        require_cubic(equation_of(settings, constants, grid_of(settings)), "Training a surrogate", plain=True)
         samples, self.every = settings.samples or 0, settings.save_every or 1
         self.frames, held = steps // self.every, min(MOST_HELD_OUT, max(1, samples // 10))
         if samples < 3 or not self.frames:

@@ -1,16 +1,15 @@
-"""A potential: its values on the grid and, if it is a function, which of its arguments is the time."""
+"""What may vary in time and space, as a potential or a source: its values, and which argument is the time."""
 
 import contextlib
-import dataclasses
 import inspect
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..model.checks import as_real, at_home, call_on, coefficient, has_values, hold, host_any, require_finite
+from ..model.checks import as_complex, as_real, at_home, call_on, has_values, host_any, require_finite
 from ..model.fourier import interpolated
 from ..model.grid import Grid, on_cpu
 from ..model.holder import Holder
@@ -18,6 +17,7 @@ from ..model.messages import AmbiguityWarning, warn
 
 TIME = ("t", "time")
 SPACE = ("x", "xs", "pos", "position", "points")
+Held = TypeVar("Held", bound=Holder)
 Slot = int | str | None  # the position of the time, its keyword, or None for V(x)
 
 
@@ -44,11 +44,13 @@ def _is_placeholder(parameter: inspect.Parameter) -> bool:
     return default is parameter.empty or default is None or (isinstance(default, int | float) and default == 0)
 
 
-def time_slot(function: Any) -> Slot:
+def time_slot(function: Any, name: str = "a potential") -> Slot:
     """Names decide. Where they do not, two arguments are (t, x)."""
     required = [p for p in _parameters(function) if p.default is p.empty]
     if len(required) > 2:
-        raise ValueError(f"A potential must be V(x) or V(t, x), but this one takes {len(required)} arguments.")
+        raise ValueError(
+            f"{name.capitalize()} must be a function of (x) or (t, x), but takes {len(required)} arguments."
+        )
     if len(required) == 2 and required[1].kind is not required[1].KEYWORD_ONLY:
         first, second = map(_name, required)
         return int(first in SPACE or (second in TIME and first != "z"))  # along a fibre, z is what advances
@@ -56,7 +58,7 @@ def time_slot(function: Any) -> Slot:
     return None if not times else 1 if times[0].kind is times[0].POSITIONAL_ONLY else times[0].name
 
 
-def warn_of_other_readings(function: Any) -> None:
+def warn_of_other_readings(function: Any, name: str = "the potential V") -> None:
     parameters = _parameters(function)
     for parameter in _open_times(function):
         if parameter.default is parameter.empty and _name(parameters[0]) == "z":
@@ -68,58 +70,69 @@ def warn_of_other_readings(function: Any) -> None:
             )
         else:
             continue
-        warn(f"In the potential V({', '.join(p.name for p in parameters)}), {reading}", AmbiguityWarning)
+        warn(f"In {name}({', '.join(p.name for p in parameters)}), {reading}", AmbiguityWarning)
 
 
 def call(function: Any, slot: Slot, t: Tensor, x: Tensor) -> Any:
     return function(x, **{slot: t}) if isinstance(slot, str) else function(x, t) if slot else function(t, x)
 
 
-class WithPotential(Holder):
-    grid: Grid
-    potential: Any
+class Profile(NamedTuple):
+    """A number, values, or a function of x, of (t, x) or, if it is `uniform`, of t alone."""
 
-    def _hold_potential(self, potential: Any) -> None:
-        hold(self, "potential", potential, functions=True)
-        if callable(potential):
-            warn_of_other_readings(potential)
+    value: Any
+    name: str
+    grid: Grid
+    shape: tuple[int, ...]  # of one sample's values
+    is_complex: bool = False
+    uniform: bool = False
 
     @property
     def time_dependent(self) -> bool:
-        return callable(self.potential) and time_slot(self.potential) is not None
+        return callable(self.value) and (self.uniform or time_slot(self.value, self.name) is not None)
 
-    def potential_values(self, like: Tensor, t: float | None = None) -> Tensor:
-        """V on the grid, (..., n). Give `t` if and only if the potential depends on time."""
-        if t is not None and callable(self.potential):
-            return self.potential_series(like, [t]).squeeze(-2)
-        values = call_on(self.potential, on_cpu(self.grid), like) if callable(self.potential) else self.potential
-        return self._on_grid(coefficient(values, "the potential", like), like)
+    def at(self, like: Tensor, t: float | None = None) -> Tensor:
+        """(..., *shape). `like` has the batch axes and one more. Only a profile that depends on time needs `t`."""
+        if t is not None and self.time_dependent:
+            return self.series(like, [t]).squeeze(-1 - len(self.shape))
+        values = self._cast(call_on(self.value, on_cpu(self.grid), like) if callable(self.value) else self.value, like)
+        require_finite(values, self.name)
+        return self._spread(values, like)
 
-    def _on_grid(self, values: Tensor, like: Tensor) -> Tensor:
-        n = self.grid.n
+    def _cast(self, values: Any, like: Tensor) -> Tensor:
+        if self.is_complex:
+            return as_complex(values, self.name).to(like.device, like.dtype.to_complex())
+        return as_real(values, self.name).to(like.device, like.dtype.to_real())
+
+    def _spread(self, values: Tensor, like: Tensor) -> Tensor:
+        n, name, axes = self.grid.n, self.name.capitalize(), len(self.shape)
+        if self.uniform:
+            return values[(..., *[None] * axes)]
         if values.ndim > 0 and values.shape[-1] not in (1, n):
-            raise ValueError(f"The potential has {values.shape[-1]} values on its last axis, but the grid has {n}.")
-        if values.shape[-2:] == (n, 1):
+            raise ValueError(f"{name} has {values.shape[-1]} values on its last axis, but the grid has {n}.")
+        if axes > 1 and values.ndim > 1 and values.shape[-2] not in (1, self.shape[0]):
+            raise ValueError(f"{name} has shape {tuple(values.shape)}, but must be ({n},) or end in {self.shape}.")
+        if axes == 1 and values.shape[-2:] == (n, 1):
+            letter = "F" if self.is_complex else "V"
             doubt = (
-                f"The potential has shape {tuple(values.shape)}, which means a constant for each of {n} samples. "
-                f"For V(x), pass V[..., 0]; for constants, pass V.expand(..., {n})."
+                f"{name} has shape {tuple(values.shape)}, which means a constant for each of {n} samples. "
+                f"For {letter}(x), pass {letter}[..., 0]; for constants, pass {letter}.expand(..., {n})."
             )
             if like.shape[:-1].numel() % n:
                 raise ValueError(doubt)
             warn(doubt, AmbiguityWarning)
-        return values.expand(*values.shape[:-1], n)
+        return values.expand(*values.shape[:-axes], *self.shape)
 
-    def potential_series(self, like: Tensor, times: list[float]) -> Tensor:
-        """V(t, x) at each time, (..., times, n). It waits for the device twice at most, however many they are."""
-        function, slot = self.potential, time_slot(self.potential)
+    def series(self, like: Tensor, times: list[float]) -> Tensor:
+        """At each time, (..., times, *shape). It waits for the device twice at most, however many they are."""
+        function, slot = self.value, None if self.uniform else time_slot(self.value)
         has_weights = isinstance(function, nn.Module) and next(function.parameters(), None) is not None
 
         def series(device: torch.device, dtype: torch.dtype, clock: torch.dtype) -> Tensor:
             x = on_cpu(self.grid).to(device, dtype)
 
             def at(t: Tensor) -> Tensor:
-                values = as_real(call(function, slot, t, x), "the potential")
-                return self._on_grid(values.to(like.device, like.dtype.to_real()), like)
+                return self._spread(self._cast(function(t) if self.uniform else call(function, slot, t, x), like), like)
 
             return _for_each(at, torch.from_numpy(np.array(times, float)).to(device, clock))
 
@@ -131,19 +144,25 @@ class WithPotential(Holder):
 
         values = at_home(function, like, attempt)
         if host_any(~values.isfinite()):
-            for t, one in zip(times, values.unbind(-2), strict=True):
-                require_finite(one, f"the potential at t = {t:g}")
-        return values
+            for t, one in zip(times, values, strict=True):
+                require_finite(one, f"{self.name} at t = {t:g}")
+        return values.movedim(0, -1 - len(self.shape))
 
-    def _on_points(self, size: int, names: Sequence[str]) -> Self:
-        """A copy on a finer grid, in which those of these attributes that are values on the grid are interpolated."""
-        fine = self
-        for name in names:
-            values = getattr(self, name)
-            on_grid = isinstance(values, Tensor) and values.shape[-1:] == (self.grid.n,)
-            fine = fine.replaced(name, interpolated(values, size) if on_grid else values)
-        fine.grid = dataclasses.replace(self.grid, n=size)
-        return fine
+
+def gathered(drives: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The values of `Equation.drives`, with all the sources summed to one."""
+    found: dict[str, Tensor] = {}
+    for name, values in drives.items():
+        kind = name.rpartition(".")[2]
+        found[kind] = found[kind] + values if kind in found else values
+    return found
+
+
+def on_points(holder: Held, name: str, grid: Grid, size: int) -> Held:
+    """A copy in which this attribute, if it is values on the grid, is interpolated to `size` points."""
+    values = getattr(holder, name)
+    on_grid = isinstance(values, Tensor) and values.shape[-1:] == (grid.n,)
+    return holder.replaced(name, interpolated(values, size) if on_grid else values, is_complex=True)
 
 
 def _for_each(at: Callable[[Tensor], Tensor], times: Tensor) -> Tensor:
@@ -153,5 +172,5 @@ def _for_each(at: Callable[[Tensor], Tensor], times: Tensor) -> Tensor:
         with contextlib.suppress(Exception):  # a real fault is met again below
             values = torch.vmap(at)(times)
             if not has_values(values) or torch.allclose(values[:: len(times) - 1], ends, 1e-5, 1e-7):
-                return values.movedim(0, -2)
-    return torch.stack(torch.broadcast_tensors(*map(at, times)), -2)
+                return values
+    return torch.stack(torch.broadcast_tensors(*map(at, times)))
