@@ -33,6 +33,8 @@ cuda-figures: .venv/test
 
 .venv/peers: .venv/test
 	$(INSTALL) --editable '.[peers]'
+	echo 'setuptools<80' > .venv/gnlse.txt # its setup.py imports pkg_resources
+	PIP_CONSTRAINT=.venv/gnlse.txt PIP_BUILD_CONSTRAINT=.venv/gnlse.txt $(INSTALL) --no-deps gnlse==2.0.0
 	touch $@
 
 .venv/lint: .venv/base

@@ -1,13 +1,15 @@
 """Tables, pictures and clocks."""
 
 import csv
+import logging
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+import typer
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -76,6 +78,30 @@ def read_csv(path: Path) -> list[Row]:
         return [{key: cell(text) for key, text in row.items()} for row in csv.DictReader(file)]
 
 
+def command_for(parts: Sequence[Any], folder: Path, text: str) -> Callable[..., None]:
+    """Each part takes no argument, and returns its rows and its picture."""
+    experiments = {part.__name__: part for part in parts}
+
+    def main(
+        out: Annotated[Path, typer.Option(help="Where each experiment's CSV and PNG go.")] = folder,
+        only: Annotated[list[str] | None, typer.Option(help=f"One of {', '.join(experiments)}.")] = None,
+    ) -> None:
+        if unknown := set(only or ()) - set(experiments):
+            raise typer.BadParameter(f"no experiment {unknown.pop()!r}; choose from {', '.join(experiments)}.")
+        logging.disable(logging.INFO)
+        out.mkdir(parents=True, exist_ok=True)
+        for name in only or experiments:
+            rows, figure = experiments[name]()
+            write_csv(out / f"{name}.csv", rows)
+            figure.savefig(out / f"{name}.png")
+            for row in rows:
+                cells = (f"{key} {x if isinstance(x, str) else format(x, '.3g')}" for key, x in row.items())
+                print(f"{name}:", ", ".join(cells), flush=True)
+
+    main.__doc__ = text
+    return main
+
+
 def distance(u: Tensor, v: Tensor) -> Tensor:
     """Each sample's L2 distance, scaled so that the data have norm 1."""
     return (u - v).abs().square().mean(-1).sqrt()
@@ -89,6 +115,11 @@ def standard_error(values: Tensor) -> float:
     """Of the mean of a list of values, or of a table whose rows share their data and whose columns their path."""
     means = [values] if values.ndim == 1 else [values.mean(0), values.mean(1)]
     return sum(float(mean.var()) / len(mean) for mean in means if len(mean) > 1) ** 0.5
+
+
+def peak_megabytes() -> float:
+    """Of this process's resident memory, on Linux."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
 def best_times(runs: Mapping[Any, Callable[[], object]], rounds: int = 8, turn: float = 0.25) -> dict[Any, float]:

@@ -5,6 +5,7 @@ import sys
 import hypothesis
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 from snls_torch.cli import main
 
@@ -36,7 +37,14 @@ def set_threads():
 
 @pytest.fixture
 def cli(monkeypatch, capsys):
-    """Runs `snls ...` in this process. With `fails`, it must exit with one message that matches. See also `errors`."""
+    """Runs `snls ...` in this process. With `fails`, it must exit with one message that matches. See also `errors`.
+
+    Pictures take most of a short run's time, so they are blank unless a test sets `draws`.
+    """
+    from snls_torch.io.pictures import plots
+
+    picture = plots.picture
+    monkeypatch.setattr(plots, "picture", lambda *given: picture(*given) if run.draws else Figure(figsize=(0.1, 0.1)))
 
     def run(*arguments, fails=None):
         words = [word for part in arguments for word in (part.split() if isinstance(part, str) else [str(part)])]
@@ -49,4 +57,5 @@ def cli(monkeypatch, capsys):
         assert fails is None or re.search(f"snls: error: .*{fails}", output.err, re.DOTALL), output.err
         return output.out
 
+    run.draws = False
     return run

@@ -39,6 +39,7 @@ def run_command(line, cli):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    cli.draws = page.name in ("command-line.md", "terms.md")
     text, names = page.read_text(), {}
     assert [link for link in re.findall(r"\]\(([\w./-]+)[)#]", text) if not (page.parent / link).exists()] == []
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from ..common import print_table
-from . import accuracy, equations, gradients, kernels, reading, steps
+from . import accuracy, equations, gradients, kernels, reading, steps, terms
 
 PARTS = (
     steps.forward,
@@ -21,6 +21,8 @@ PARTS = (
     accuracy.time_to_error,
     equations.manakov,
     equations.kdv,
+    terms.supercontinuum,
+    terms.damped_gradients,
 )
 BENCHMARKS = {part.__name__: part for part in PARTS}
 

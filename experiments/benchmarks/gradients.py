@@ -2,13 +2,12 @@
 
 import functools
 import multiprocessing
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ..common import SCHEMES, Row
+from ..common import SCHEMES, Row, peak_megabytes
 from .workload import USUAL, Workload, gradient_of, require_agreement
 
 
@@ -52,7 +51,7 @@ def backward() -> list[Row]:
 def _peak_megabytes(steps: int, gradient: str) -> float:
     work = Workload(256, 64, 1e-3, steps)
     gradient_of(lambda u: work.solve(u, gradient=gradient).final, work.u0)
-    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+    return peak_megabytes()
 
 
 def memory() -> list[Row]:

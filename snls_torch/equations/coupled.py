@@ -155,7 +155,7 @@ class CoupledSNLS(SNLS):
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
-        return super().coefficient_names + ("coupling",) * (self.coupling is not None)
+        return ("lam",) * (not callable(self.lam)) + ("coupling",) * (self.coupling is not None)
 
     def _coupling(self, like: Tensor) -> Tensor:
         """Made symmetric, so that its gradient is too, and an optimiser keeps it so."""

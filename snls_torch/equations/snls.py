@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..model.checks import hold
-from ..model.fourier import abs2, interpolated, to_grid, to_modes
+from ..model.fourier import abs2, interpolated, real_filter, to_grid, to_modes
 from ..model.grid import Grid, wavenumbers
 from ..model.initial import bright_soliton, one_number
 from ..model.legendre import gauss_rule
@@ -128,7 +128,7 @@ class SNLS(Equation):
     def felt(self, density: Tensor, part: Part) -> Tensor:
         """The potential of the cubic term, for `lam = 1`."""
         felt = self.pairing(part.c).felt(density)
-        return apply_multiplier(part.c.response, felt).real if "response" in part.c else felt
+        return real_filter(part.c.response, felt) if "response" in part.c else felt
 
     def local_flow(self, u: Tensor, part: Part) -> Tensor:
         if "weight" not in part.c:
@@ -151,7 +151,7 @@ class SNLS(Equation):
         return u - 1j * source
 
     def split_off(self, part: Part, inside: Collection[str]) -> list[Move]:
-        moves, c, roles = list[Move](), part.c, self.roles.difference(inside)
+        c, roles = part.c, [role for role in self.roles if role not in inside]
 
         def damp(u: Tensor) -> Tensor:
             factor = torch.exp(-part.t * self.total("decay", part.k, c))
@@ -163,7 +163,7 @@ class SNLS(Equation):
             phase = part.t * self.total("potential", abs2(u), c)
             return kick(u, phase if part.w is None else phase + part.w, None)
 
-        moves += [damp] * ("decay" in roles) + [lambda u: u * torch.exp(part.t * c.gain)] * ("gain" in c)
+        moves: list[Move] = [damp] * ("decay" in roles) + [lambda u: u * torch.exp(part.t * c.gain)] * ("gain" in c)
         moves += [] if part.source is None else [functools.partial(self.forced, source=part.source)]
         return moves + [turn] * ("potential" in roles or part.w is not None)
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import handle_torch_function
 
 _padding = threading.local()
 
@@ -18,6 +19,13 @@ def to_modes(u: Tensor) -> Tensor:
 
 def to_grid(v: Tensor) -> Tensor:
     return torch.fft.ifft(v.contiguous(), norm="forward") if v.numel() else v
+
+
+def real_filter(multiplier: Tensor, x: Tensor) -> Tensor:
+    """Of a real field, by a multiplier whose mode -k is the conjugate of its mode k. A kernel skips half the modes."""
+    if not isinstance(x, Tensor):
+        return handle_torch_function(real_filter, (x,), multiplier, x)
+    return to_grid(multiplier * to_modes(x)).real
 
 
 @contextlib.contextmanager

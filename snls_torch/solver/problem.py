@@ -193,13 +193,11 @@ class Problem:
 
 
 def _label(name: str) -> str:
-    kind, _, key = name.partition(" ")
+    key = name.partition(" ")[2]
     if name.startswith(AMPLITUDE):
         return "the noise" if key == "0" else f"noise {key}"
     return (
         "the linear flow"
         if name.startswith(TABLE)
-        else "the potential"
-        if (kind, key) == ("drive", "potential")
-        else key
+        else {"potential": "the potential", "omega": "the dispersion"}.get(key, key)
     )

@@ -156,8 +156,8 @@ class StepRecorder(Recorder):
             g = [x + select(between, 0, y) for x, y in zip(found, self._load("cotangents"), strict=False)]
             writes = [*[x.whole() for x in found[len(u) :]], *self._save("adjoint", g)]
             if reverse:  # go on from a kept state, and note how far the rebuilt one had drifted from it
-                errors = [x - y for x, y in zip(u, kept, strict=True)]
-                gaps.append(select(between, 0, distance(errors, kept, [self.where.mask] * len(u))))
+                errors, both = [x - y for x, y in zip(u, kept, strict=True)], [*kept, *self._load("state")]
+                gaps.append(select(between, 0, distance(errors, both, [self.where.mask] * len(both))))
                 writes += self._save("state", [select(between, x, y) for x, y in zip(u, kept, strict=True)])
             return [*writes, *self._report(u, gaps)]
 

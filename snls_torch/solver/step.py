@@ -94,7 +94,7 @@ class Step(NamedTuple):
         else:
             outer = [tuple(map(_added, outer[0], (combined(w, at), combined(source, at)))) for at in GAUSS_KICKS]
 
-        def values(role: Role, x: Tensor) -> Tensor | None:
+        def values(role: Role, x: Tensor) -> Any:
             return equation.total(role, x, c) if role in inside else None
 
         lam = c.lam if "lam" in c else maps.k.new_ones(1, *[1] * len(equation.shape))
@@ -142,7 +142,7 @@ class Step(NamedTuple):
         def flow(noise: FlowNoise, increments: Tensor) -> Move:
             return lambda u: noise.flow(u, share * increments, maps.k)
 
-        def half(outer: tuple[Any, Any]) -> list[Move]:
+        def half(outer: Any) -> "list[Move]":
             w, source = (x if x is None or sign > 0 else -x for x in outer)
             part = Part(share * self.dt, terms.strength, w, source, terms.c, maps.k, iterate)
             return [flow(*pair) for pair in forcing.flows] + self.equation.split_off(part, self.inside)

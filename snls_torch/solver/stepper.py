@@ -64,8 +64,8 @@ class Steps:
         """
         iterate = FixedPoint(*self.limits, sweeps)
         if undoes:
-            u = self.step.undo(u, self._forcing(names, inputs), self.maps, iterate)
-            drift = drift if kept is None else torch.maximum(drift, _distance(u, kept))
+            u, later = self.step.undo(u, self._forcing(names, inputs), self.maps, iterate), u
+            drift = drift if kept is None else torch.maximum(drift, _distance(u, kept, later))
         u, iterate.derivative = u if kept is None else kept, "implicit"
         before, leaves = u.detach().requires_grad_(), {}
         for name, x in zip(names, inputs, strict=True):
@@ -76,8 +76,9 @@ class Steps:
         return [u, g if cotangent is None else g + cotangent, drift, *outcome(iterate, u), *parts]
 
 
-def _distance(u: Tensor, anchor: Tensor) -> Tensor:
-    size = abs2(anchor).flatten(1).sum(1)
+def _distance(u: Tensor, anchor: Tensor, later: Tensor) -> Tensor:
+    """The state a step `later` is part of the scale, since a driven run may start from zero."""
+    size = (abs2(anchor) + abs2(later)).flatten(1).sum(1)
     return (abs2(u - anchor).flatten(1).sum(1) / size.clamp(min=torch.finfo(size.dtype).tiny)).sqrt()
 
 

@@ -20,13 +20,13 @@ from tests.support import arrays_in, assert_same_run, gap, snls_command
 SMALL = "simulate --points 16 --samples 3 --dt 0.01 --t-end 0.1 --save-every 4 --seed 7 --initial rough"
 GRID = snls.Grid(16)
 RUNS = {  # the flags, the equation that they mean, and the drifts that TensorBoard shows
-    "manakov": ("--gamma 0.02", snls.CoupledSNLS(GRID, noise=snls.PolarizationNoise(0.02)), {"mass", "energy"}),
+    "manakov": ("--gamma 0.02", snls.CoupledSNLS(GRID, noise=snls.PolarizationNoise(0.02)), {"mass"}),
     "coupled": (
         "--coupling 0.5 --fields 3 --scheme strang",
         snls.CoupledSNLS(GRID, noise=snls.RealNoise(), coupling=(1 + np.eye(3)) / 2, fields=3),
-        {"mass", "energy", "mass_1", "mass_2", "mass_3"},
+        {"mass", "mass_1", "mass_2", "mass_3"},
     ),
-    "kdv": ("", snls.KdV(GRID, noise=snls.AdditiveNoise(kappa=0.2)), {"mass", "energy", "area"}),
+    "kdv": ("", snls.KdV(GRID, noise=snls.AdditiveNoise(kappa=0.2)), {"area"}),
     "wave": ("--mass 2 --noise none", snls.Wave(GRID, 2.0), {"energy", "momentum"}),
 }
 FURTHER = [name for name in EQUATIONS if name != "nls"]
@@ -49,6 +49,7 @@ def flags_of(name):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_holds_what_solve_gives_and_shows_its_own_invariants(cli, name):
+    cli.draws = True
     (own, equation, drifts), printed = RUNS[name], cli(flags_of(name), "--out a")
     u, scheme = snls.initial.rough(equation, samples=3, seed=7), snls.Strang() if "strang" in own else None
     solution = snls.solve(equation, u, 0.1, 0.01, scheme, snls.BrownianPath(7), save_at=[0, 0.04, 0.08, 0.1])
@@ -72,6 +73,7 @@ def test_the_defaults_run_quietly_and_are_accurate(cli, name, _no_pictures):  # 
 
 
 def test_a_wave_is_drawn_and_opens_in_xarray_with_an_axis_for_its_fields(cli):
+    cli.draws = True
     cli(flags_of("wave"), "--out a")
     assert len(cli("plot a --sample 1").split()) == 4
     with pytest.importorskip("xarray").open_dataset("a/run.h5", engine="h5netcdf") as run:

@@ -30,6 +30,7 @@ def expected(noise=None, scheme=None, u=None, **terms):
 
 
 def test_a_run_holds_what_solve_gives(cli, tmp_path):
+    cli.draws = True
     printed, solution = cli(SMALL, "--out a"), expected()
     run, loaded = arrays_in("a"), snls.load_run("a")
     assert np.array_equal(run["u"], solution.u)
@@ -182,17 +183,9 @@ def test_chunks_and_statistics(cli):
     assert torch.equal(snls.load_run("b").u, expected().u[:, ::3])
 
 
-def blank_picture(run, *parts):
-    """Reads all that a picture does, without Matplotlib, which crawls under tracemalloc."""
-    for draw in parts:
-        draw(mock.Mock(), run)
-    return mock.Mock()
-
-
 def test_a_longer_run_needs_no_more_memory(cli, monkeypatch):
     monkeypatch.setattr(driver, "POINTS_AT_ONCE", 2**16)
     monkeypatch.setattr(plots, "MOST_FRAMES", 10)
-    monkeypatch.setattr(plots, "picture", blank_picture)
     monkeypatch.setattr(board.SummaryWriter, "add_figure", lambda *_, **__: None)
 
     def peak(t_end):

@@ -60,6 +60,7 @@ def test_a_long_gradient_keeps_few_states_and_is_replayed_only_if_it_must_be(nam
         adjoint.pull_back,
     )
     stored = gradients(solved(name, *inputs, 20_000, 1e-4, gradient="stored", watch=False), inputs)
+    monkeypatch.setattr("snls_torch.solver.engine.KEPT_POINTS", 0)  # as for states too large for the room of a replay
     monkeypatch.setattr(adjoint, "pull_back", lambda *a: calls.append(len(a[1].marks)) or pull_back(*a))
     with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()) or t, lambda t: t):
         final = solved(name, *inputs, 20_000, 1e-4, watch=False)

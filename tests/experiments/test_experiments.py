@@ -3,8 +3,12 @@ import pytest
 import torch
 
 import snls_torch as snls
+from experiments.benchmarks.fibre_peer import gnlse
 from experiments.common import column, groups, read_csv
 from experiments.learning import inverse
+from experiments.optics.design import design
+from experiments.optics.jitter import jitter
+from experiments.optics.supercontinuum import FIBRE
 from experiments.paper import __main__ as paper
 from tests.support import gap, slope
 
@@ -44,6 +48,26 @@ def test_lam_and_the_potential_are_found():
 def test_the_control_steers_unseen_paths():
     (result,) = inverse.control(15)[0]
     assert result["fidelity without control"] < 0.5 < 0.9 < result["fidelity"]
+
+
+def test_amplified_solitons_jitter_by_the_law_of_gordon_and_haus():
+    rows = jitter(80, 1000)[0]
+    assert all(abs(row["jitter"] - row["law"]) < 3 * row["error"] for row in rows)
+    assert rows[1]["jitter"] > 2 * rows[0]["jitter"]  # a random walk would give the root of 2
+
+
+def test_a_shaper_is_designed_by_gradient():
+    (row,) = design(40)[0]
+    assert row["error"] < row["error without the shaper"] / 5
+
+
+def test_the_start_of_the_supercontinuum_equals_that_of_gnlse():
+    pytest.importorskip("gnlse")
+    grid = snls.optics.window(1024, 1.6)
+    pulse = snls.optics.sech(grid, power=3e3, width=0.0284)
+    assert (
+        gap(gnlse(FIBRE, grid, pulse, 0.02, 1e-9)(), snls.solve(FIBRE.equation(grid), pulse, 0.02, 1e-5).final) < 1e-6
+    )
 
 
 def test_the_peers_do_the_same_work():

@@ -62,7 +62,7 @@ def test_a_recorded_path_is_read_and_not_drawn():
     equation, _ = setting()
     record = snls.BrownianPath().record(equation.grid, 0.01, 1e-3, 2)
     drawn, read = (snls.kernel_source(equation, snls.Strang(), path=path) for path in (None, record))
-    assert [("Array recorded" in text, "uniforms(" in text) for text in (drawn, read)] == [(False, True), (True, False)]
+    assert [("Array draws" in text, "uniforms(" in text) for text in (drawn, read)] == [(False, True), (True, False)]
 
 
 @pytest.mark.parametrize(

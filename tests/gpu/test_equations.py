@@ -7,6 +7,7 @@ import snls_torch as snls
 from tests.equations.models import model, numbers, solved
 from tests.gpu import hardware
 from tests.support import CATALOGUE, gap, gradients
+from tests.terms.test_kernels import assert_kernels_equal_autograd
 
 SINGLE, DOUBLE = torch.complex64, torch.complex128
 
@@ -35,5 +36,20 @@ def test_values_and_gradients_equal_those_of_torch(name, scheme, n, dtype, devic
 @pytest.mark.parametrize("name", ["manakov", "kdv", "wave"])
 def test_the_default_scheme_compiles_and_fits_a_block(name, nvrtc):
     text = snls.kernel_source(model(name, 256)[0], dtype=SINGLE)
+    registers, shared, _ = nvrtc.compile_for(80, text, 256).resources
+    assert hardware.resident_blocks(hardware.ARCHITECTURES[80], 256, registers, shared)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "dtype", "t_end"),
+    [("etdrk4", (2, 64), SINGLE, 0.02), ("strang", (2, 2, 16), DOUBLE, -0.02), ("midpoint", (2, 16), DOUBLE, 0.02)],
+)
+def test_every_term_and_noise_equals_torch(name, shape, dtype, t_end, device):
+    assert_kernels_equal_autograd(name, shape, dtype, t_end, device)
+
+
+def test_a_fibre_compiles_and_fits_a_block(nvrtc):
+    fibre = snls.optics.Fibre(1550, gamma=1.3, loss=0.2, D=17, slope=0.06, raman=True, self_steepening=True)
+    text = snls.kernel_source(fibre.equation(snls.optics.window(256, 5.0)), dtype=SINGLE, backward=True)
     registers, shared, _ = nvrtc.compile_for(80, text, 256).resources
     assert hardware.resident_blocks(hardware.ARCHITECTURES[80], 256, registers, shared)

@@ -163,7 +163,7 @@ def test_a_wrong_gradient_of_a_coefficient_is_noticed_whatever_the_data(driver):
     driver.edit = lambda text: text.replace("+ 0] += s", "+ 0] -= s")
     equation, u = setting(lam=(lam := torch.ones((), requires_grad=True)))
     final = snls.solve(equation, 0 * u, 0.01, 0.01, snls.Strang(), backend="fused").final
-    with pytest.raises(ValueError, match=r"differs from torch by 8\.4e-01 in the gradient of lam"):
+    with pytest.raises(ValueError, match=r"differs from torch by 1\.2e\+00 in the gradient of lam"):
         gradients(final, [lam])
 
 

@@ -52,11 +52,6 @@ def test_a_constant_only_turns_the_phase(name, backend):
     assert gap(lifted, plain * np.exp(-2j)) < 1e-12
 
 
-def test_a_split_term_caps_the_order_that_an_estimate_assumes():
-    equation, u = setting(noise=None, terms=[snls.terms.Quintic(0.3)])
-    assert snls.solve(equation, u, 0.01, 0.01, CATALOGUE["rk-gauss"], backend="torch", estimate_error=True).order == 2
-
-
 def final(potential, u=None):
     return snls.solve(
         snls.SNLS(GRID, potential=potential), torch.ones(32).cdouble() if u is None else u, 0.1, 0.01

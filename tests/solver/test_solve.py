@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import snls_torch as snls
-from snls_torch.solver import problem
 from tests.support import CLOSED_FORM, SCHEMES, gap, gradients, rms, setting
 
 
@@ -65,7 +64,7 @@ POTENTIALS = {
 
 @pytest.mark.parametrize("name", POTENTIALS)
 def test_a_moving_potential_is_read_at_each_steps_own_times(name, monkeypatch):
-    monkeypatch.setattr(problem, "POTENTIAL_STEPS", 32)
+    monkeypatch.setattr("snls_torch.solver.drives.FIELD_STEPS", 32)
     (equation, u), scheme = setting(potential=POTENTIALS[name]), SCHEMES["gauss-splitting"]
     whole = snls.solve(equation, u, 0.7, 0.01, scheme).final
     in_legs = snls.solve(equation, u, 0.7, 0.01, scheme, observers=[snls.Observer(lambda *_: None, 9)]).final

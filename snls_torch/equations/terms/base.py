@@ -49,7 +49,7 @@ class Term(Holder):
     @property
     def structure(self) -> Hashable:
         """All that `value` depends on, besides its arguments."""
-        return (type(self),)
+        return type(self).__qualname__
 
     def snapshot(self, shape: tuple[int, ...], like: Tensor) -> Self:
         """A term that keeps this `structure`."""

@@ -15,6 +15,11 @@ from .machine import Machine
 from .vectors import POINTER, Code, Register, real
 
 SHORT = 16  # a transform of this many vectors is straight-line code
+NONE, MIRRORS, ODD, ALL = range(4)  # which modes are skipped: the mirrors are those whose odd part is 3 modulo 4
+_SKIPPING = {  # for each radix and each of those, the same for the shorter transforms
+    2: [(NONE, NONE), (MIRRORS, ODD), (NONE, ALL)],
+    4: [(NONE,) * 4, (MIRRORS, ODD, NONE, ALL), (NONE, NONE, ALL, ALL)],
+}
 
 
 def _positions(size: int, tile: int) -> np.ndarray:
@@ -52,8 +57,11 @@ def _tile_stages(lanes: int) -> tuple[list[tuple[list[int], int, np.ndarray]], n
     return stages, points
 
 
-def fft(machine: Machine, size: int, bits: int, sign: int, shifted: bool, tile: int) -> Code:
-    """(target real, target imaginary, source real, source imaginary). The target may be the source."""
+def fft(machine: Machine, size: int, bits: int, sign: int, shifted: bool, skipping: int, tile: int) -> Code:
+    """(target real, target imaginary, source real, source imaginary). The target may be the source.
+
+    The modes that it is `skipping` count as zero.
+    """
     code, lanes = Code([POINTER] * 4), machine.lanes(bits)
     target, source, vector, width = code.arguments[:2], code.arguments[2:], real(bits, lanes), lanes * bits // 8
     count, (stages, points) = size // lanes, _tile_stages(lanes)
@@ -88,9 +96,13 @@ def fft(machine: Machine, size: int, bits: int, sign: int, shifted: bool, tile: 
 
     def rest(goal: Sequence[Register], origin: Sequence[Register]) -> None:
         if count > SHORT:
-            for offset in range(0, radix * gap, gap):
-                shorter = machine.routine(fft, size // radix, bits, sign, shifted, tile)
-                code.call(shorter, *[row.at(offset) for row in (*goal, *origin)])
+            for offset, own in zip(range(0, radix * gap, gap), _SKIPPING[radix][skipping], strict=True):
+                if own == ALL:
+                    with code.count(gap, width) as j:
+                        store([row.at(j) for row in goal], [offset], [Complex(*[code.constant(vector, 0.0)] * 2)])
+                else:
+                    shorter = machine.routine(fft, size // radix, bits, sign, shifted, own, tile)
+                    code.call(shorter, *[row.at(offset) for row in (*goal, *origin)])
             return
         for start in range(0, size, 4 * lanes):
             ends = start + lanes * np.arange(4), _positions(size, tile).argsort()[start + points[:, 0]]

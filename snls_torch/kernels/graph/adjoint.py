@@ -51,7 +51,7 @@ def _through_barrier(x: Node, g: list[Value], live: set[Node]) -> Iterable[tuple
     if x.op == "sum":
         results = [Value(copy(g[0].node or g[0].whole(), args[0].size, args[0].bits), g[0].scale if g[0].node else 1)]
     elif x.op == "fft":
-        results = barriers.transform(Complex(*g[:2]), args[0].size, -x.attr[0], x.attr[1])
+        results = barriers.transform(Complex(*g[:2]), args[0].size, -x.attr[0], *x.attr[1:])
     elif x.op == "gather":
         results = [barriers.gather(g[0], args[1], (_size(g[0]), args[0].size), not x.attr)]
     elif x.op == "function" and x.attr == "cis":

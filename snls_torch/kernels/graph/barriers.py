@@ -72,25 +72,28 @@ def _terms(x: Node | None, scale: float) -> list[tuple[Node | None, float]]:
     return _terms(x.args[0], scale * x.attr) if x is not None and x.op == "scale" else [(x, scale)]
 
 
-def transform(z: Complex, size: int, sign: int, shifted: bool = False) -> Complex:
+def transform(z: Complex, size: int, sign: int, shifted: bool = False, halved: bool = False) -> Complex:
     """Unnormalised, from natural order to the target's for sign -1 and back for +1. The size is a power of two.
 
-    If `shifted`, the points lie half a spacing further on, and the modes run from -size/2.
+    If `shifted`, the points lie half a spacing further on, and the modes run from -size/2. If `halved`, the modes
+    whose odd part is 3 modulo 4 are zero or of no interest, and a target may skip them.
     """
     if not (z.real or z.imag):
         return z
-    real, imag = (_terms(x.node, x.scale) for x in z)
+    (real, imag), opposite = (_terms(x.node, x.scale) for x in z), ("fft", (-sign, shifted, False), 0)
     for x, scale in real:  # a term that came from the opposite transform needs neither
-        if x is not None and x.op == "part" and (x.args[0].op, x.args[0].attr, x.attr) == ("fft", (-sign, shifted), 0):
+        if x is not None and x.op == "part" and (x.args[0].op, x.args[0].attr, x.attr) == opposite:
             other = parts(x.args[0], [x, x])[1], scale
             if other in imag:
                 real.remove((x, scale))
                 imag.remove(other)
                 rest = Complex(*[sum((Value(*term) for term in terms), ZERO) for terms in (real, imag)])
-                return Complex(*map(Value, x.args[0].args)) * (scale * size) + transform(rest, size, sign, shifted)
+                return Complex(*map(Value, x.args[0].args)) * (scale * size) + transform(
+                    rest, size, sign, shifted, halved
+                )
     scale = next((x.scale for x in z if x.node), 1.0)
     rows = stored([x / scale for x in z], size)
-    return Complex(*_results("fft", rows, (sign, shifted), rows, scale))
+    return Complex(*_results("fft", rows, (sign, shifted, halved), rows, scale))
 
 
 def indices(sources: np.ndarray) -> Node:
@@ -153,7 +156,8 @@ def squares(rows: Sequence[Value], masks: Sequence[Node]) -> Value:
 
 
 def distance(errors: Sequence[Value], reference: Sequence[Value], masks: Sequence[Node]) -> Value:
-    return (squares(errors, masks) / maximum(squares(reference, masks), 1e-300)).sqrt()
+    """The `masks` are those of the reference, which may go on beyond the errors."""
+    return (squares(errors, masks[: len(errors)]) / maximum(squares(reference, masks), 1e-300)).sqrt()
 
 
 class FixedPoint(NamedTuple):

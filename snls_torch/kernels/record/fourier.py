@@ -17,8 +17,8 @@ def mode_labels(shape: Geometry, length: int) -> np.ndarray:
     return np.where(order % step, -1, order // step)
 
 
-def dft(row: Row, sign: int) -> Row:
-    """Unnormalised. The sign is that of the exponent."""
+def dft(row: Row, sign: int, halved: bool = False) -> Row:
+    """Unnormalised. The sign is that of the exponent, and `halved` is as for `transform`."""
     length, shape = row.length, geometry()
     size = max(shape.tile, 1 << (length - 1).bit_length())
     if length & (length - 1):
@@ -26,7 +26,9 @@ def dft(row: Row, sign: int) -> Row:
     if length == 2 * shape.size:
         return _doubled(row, sign, shape.size).of([row])
     source, target = [natural(length, size), layout(mode_labels(shape, length))][::-sign]
-    return placed(length, [target], [transform(source.clean(row.at(source)), size, sign)]).of([row])
+    return placed(
+        length, [target], [transform(source.clean(row.at(source)), size, sign, False, halved and size == length)]
+    ).of([row])
 
 
 def _doubled(row: Row, sign: int, size: int) -> Row:
@@ -61,6 +63,15 @@ def _bluestein(row: Row, sign: int, size: int) -> Row:
         for first, spectrum, last in ((chirp, spectra[0], chirp), (before, spectra[1], after))
     )
     return placed(length, [where], [cyclic + negacyclic], at_home=sign > 0)  # modes are moved once, if at all
+
+
+def real_filter(multiplier: Row, row: Row) -> Row:
+    """The modes of a real field come in conjugate pairs. If their number is a power of two, one of each is enough."""
+    length, k = row.length, np.arange(row.length)
+    counts = np.where((2 * k % length == 0) | (length & (length - 1) > 0), 1, 3 - k // np.maximum(k & -k, 1) % 4)
+    weights = remembered(("pairs of modes", length), lambda: constant(counts / length))
+    modes = pointwise(lambda z, a, w: z * (a * w), dft(row, -1, halved=True), multiplier, weights)
+    return pointwise(lambda z: Complex(z.real), dft(modes, 1, halved=True))
 
 
 def real_dfts(rows: list[Row], length: int) -> list[Row]:

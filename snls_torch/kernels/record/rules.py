@@ -108,6 +108,11 @@ def _transform(name: str, x: Traced, n: int | None = None, dim: int = -1, norm: 
     return result[..., : n // 2 + 1] if name == "rfft" else result
 
 
+@rule
+def _real_filter(multiplier: Any, x: Traced) -> Traced:
+    return Traced(each(fourier.real_filter, lift(multiplier).cells, x.cells), False)
+
+
 def summed(count: int, terms: Callable[[int], Sequence[Traced]]) -> list[Traced]:
     """Sums of `count` terms, in a loop. `terms(scope)` is one of each."""
     if current().notes.setdefault("in a series", False):
