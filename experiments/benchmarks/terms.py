@@ -27,13 +27,13 @@ def supercontinuum() -> list[Row]:
         return float(np.linalg.norm(u - exact) / np.linalg.norm(exact))
 
     def fewest(run: Callable[[int], np.ndarray], bound: float) -> int:
-        steps = 2000
+        steps = 1700
         while (found := error(run(steps), exact)) > bound:
             steps = round(steps * min(1.5, max(1.02, (found / bound) ** 0.2)))
         return steps
 
-    exact, theirs, rows = ours(40_000), gnlse(FIBRE, GRID, PULSE, LENGTH, 1e-9, method="DOP853")(), []
-    methods = {
+    exact, theirs, rows = ours(40_000), gnlse(FIBRE, GRID, PULSE, LENGTH, 1e-9, method="DOP853")(), list[Row]()
+    methods: dict[str, Callable[..., np.ndarray]] = {
         "ExponentialRK4": ours,
         "in complex64": functools.partial(ours, dtype=torch.complex64),
         "InteractionRK4": functools.partial(ours, scheme=snls.InteractionRK4()),
@@ -91,7 +91,7 @@ def damped_gradients() -> list[Row]:
         forward = functools.partial(run, torch.ones(4, dtype=torch.float64), steps=3000)
         seconds = best_times({"forward": forward, "both": functools.partial(_gradient, case, 3000)}, 4)
         rows.append({"case": case, "forward, s": seconds["forward"], "passes": seconds["both"] / seconds["forward"]})
-        for steps in (3000, 30_000):
+        for steps in (3000, 15_000):
             with multiprocessing.get_context("spawn").Pool(1) as pool:
                 rows[-1][f"MB at {steps} steps"] = pool.apply(_gradient, (case, steps))
     return rows

@@ -42,7 +42,8 @@ def allocate(statements: Sequence[Statement]) -> int:
     """Give each slot its offset, reusing the room of those that are dead. Returns the size of the workspace."""
     timeline, alive, end = uses(statements), list[Slot](), 0
     last = {slot: time for time, (reads, writes, _) in enumerate(timeline) for slot in reads + writes}
-    for time, (reads, writes, in_place) in enumerate(timeline):
+    for time, (*both, in_place) in enumerate(timeline):
+        reads, writes = ([slot for slot in slots if not slot.is_borrowed] for slots in both)
         dying = [slot for slot in dict.fromkeys(reads) if in_place and last[slot] == time and slot not in writes]
         for slot in (slot for slot in writes if slot.offset < 0):
             room, slot.offset = footprint(slot.size, slot.bits), 0

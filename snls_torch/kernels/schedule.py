@@ -20,6 +20,7 @@ class Slot:
     size: int
     bits: int
     offset: int = -1
+    is_borrowed: bool = False  # from an array of the caller's, so that it needs no room
 
 
 Stores = list[tuple[Slot, Node]]
@@ -169,7 +170,8 @@ class _Scheduler:
             if x.op in LOOPS:
                 statements.append(self._repeat(x, slots[x]))
             elif x.op != "sum":
-                outputs = [_slot(part) for part in self.parts[x][:1] * result_count(x)]
+                is_borrowed = x.op == "read" and x.attr[0].as_nodes
+                outputs = [Slot(y.size, y.bits, is_borrowed=is_borrowed) for y in self.parts[x][:1] * result_count(x)]
                 statements.append(Call(x, slots[x], outputs))
                 slots[x] = outputs
             self.done |= {x: None} | {part: slots[x][part.attr] for part in self.parts[x]}

@@ -141,7 +141,7 @@ class Scheme(ABC):
     def tables(
         self, equation: Equation, dt: float, k: Tensor, c: Coefficients, dtype: torch.dtype
     ) -> dict[str, Tensor]:
-        """Values for each mode that depend on coefficients but not on the step, if `wants_tables`.
+        """Complex values for each mode that depend on coefficients but not on the step, if `wants_tables`.
 
         They are made once for each solve in plain torch, from double precision, and a step finds them in `Terms.c`.
         The run's own precision is that of `dtype`.

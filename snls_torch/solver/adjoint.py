@@ -49,15 +49,21 @@ def pull_back(
         if not reports.any_failed(result.report) and (result.report[:, reports.DRIFT] <= allowed_drift).all():
             return result
     g, grads = cotangents[:, -1], zero_gradients(inputs, wanted, problem.batch)
-    for first, last in _pieces(leg.marks, engine.room):
+    for first, last in _pieces(leg.marks, engine.joined):
         begin, end = leg.marks[first], leg.marks[last]
         closer = np.linspace(0, end - begin, min(engine.room, end - begin) + 1).round().astype(int)
         piece, own = Leg(leg.start + begin, tuple(closer.tolist())), window(inputs, begin, end)
-        incoming = g.new_zeros(len(g), len(closer), *g.shape[1:])
-        incoming[:, [mark - begin for mark in leg.marks[first:last]]], incoming[:, -1] = cotangents[:, first:last], g
         replayed = engine.replay(piece, states[:, first], own)
-        g, parts, _ = pull_back(engine, piece, replayed, incoming, own, wanted)
+        if last == first + 1 and len(closer) > end - begin > 1:  # no state within it has a cotangent, or needs a replay
+            g, parts, _ = pull_back(engine, piece, replayed, g.unsqueeze(1), own, wanted)
+            g = g + cotangents[:, first]
+        else:
+            incoming = g.new_zeros(len(g), len(closer), *g.shape[1:])
+            incoming[:, [mark - begin for mark in leg.marks[first:last]]] = cotangents[:, first:last]
+            incoming[:, -1] = g
+            g, parts, _ = pull_back(engine, piece, replayed, incoming, own, wanted)
         add_gradients(grads, parts, begin, end)
+        del replayed  # before the next states are made
     return Gradients(g, grads, reports.blank(problem.batch))
 
 

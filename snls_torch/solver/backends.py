@@ -45,7 +45,8 @@ class _Guarded(Engine):
 
     def __init__(self, engine: Engine, instead: Callable[[KernelError], Engine]) -> None:
         super().__init__(engine.problem, engine.stop_on_failure)
-        self.engine, self.instead, self.name, self.room = engine, instead, engine.name, engine.room
+        self.engine, self.instead, self.name = engine, instead, engine.name
+        self.room, self.joined = engine.room, engine.joined
 
     def _call(self, method: str, *arguments: Any) -> Any:
         try:

@@ -25,7 +25,7 @@ class UncheckedEngine(FusedEngine):
     def __init__(self, problem: Problem, stop_on_failure: bool = True) -> None:
         super().__init__(problem, stop_on_failure, Cuda())
         self.gpu = driver.gpu(problem.device.index or 0)
-        self.room = room_for(problem, KEPT_POINTS)
+        self.room = self.joined = room_for(problem, KEPT_POINTS)
 
     def kernel(self, *variant: Any) -> Loaded:
         kernel = super().kernel(*variant)

@@ -9,7 +9,8 @@ from torch import Tensor
 from .inputs import Inputs, window
 from .problem import Leg, Problem
 
-KEPT_POINTS = 2**22  # on a CPU; with their cotangents, 134 MB in complex128
+# On a CPU: the most that a replay keeps, which is 67 MB in complex128, and what suits the cache.
+KEPT_POINTS, JOINED_POINTS = 2**22, 2**18
 
 
 class Gradients(NamedTuple):
@@ -25,9 +26,8 @@ class Engine(ABC):
 
     def __init__(self, problem: Problem, stop_on_failure: bool = True) -> None:
         self.problem, self.stop_on_failure = problem, stop_on_failure
-        self.room = room_for(
-            problem, KEPT_POINTS
-        )  # a stretch that cannot be reversed is replayed with this many states
+        self.room = room_for(problem, KEPT_POINTS)  # the states with which a stretch is replayed, at most
+        self.joined = min(self.room, room_for(problem, JOINED_POINTS))  # shorter stretches are replayed together
 
     @abstractmethod
     def advance(self, leg: Leg, u: Tensor, inputs: Inputs) -> tuple[Tensor, np.ndarray]:
@@ -41,7 +41,10 @@ class Engine(ABC):
     def retreat(
         self, leg: Leg, states: Tensor, cotangents: Tensor, inputs: Inputs, wanted: tuple[str, ...]
     ) -> Gradients | None:
-        """Go back through a leg, inverting steps to rebuild the states between its marks. None if it cannot invert."""
+        """Go back through a leg, inverting steps to rebuild the states between its marks. None if it cannot invert.
+
+        The `cotangents` are those of the marks or, if all others are zero, of the last alone.
+        """
 
 
 def room_for(problem: Problem, points: int) -> int:

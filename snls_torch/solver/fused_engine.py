@@ -82,10 +82,11 @@ class FusedEngine(Engine):
 
     def _laid_out(self, inputs: Inputs) -> Inputs:
         """As a kernel reads them. Tables lie as its transforms do, so that no step moves their entries."""
-        return {
-            name: _dense(x.detach()[..., self._orders[0]] if name.startswith(TABLE) else x)
-            for name, x in inputs.items()
-        }
+
+        def table(x: Tensor) -> Tensor:
+            return torch.view_as_real(_dense(x.detach())).mT[..., self._orders[0]]
+
+        return {name: _dense(table(x) if name.startswith(TABLE) else x) for name, x in inputs.items()}
 
     def kernel(self, *variant: Any) -> Any:
         """Something that takes a `Launch`."""
@@ -123,9 +124,11 @@ class FusedEngine(Engine):
             return None if reverse else TorchEngine(self.problem).retreat(leg, states, cotangents, inputs, wanted)
         states, cotangents, dense = _dense(states), _dense(cotangents), self._laid_out(inputs)
         u, g, grads = states[:, -1].clone(), cotangents[:, -1].clone(), zero_gradients(dense, wanted, len(states))
+        cotangents = cotangents if cotangents.shape[1] > 1 else torch.zeros_like(cotangents[:1])
         places = {"state": _place(u), "adjoint": _place(g)}
         places |= {"kept": _place(states, "mark"), "cotangents": _place(cotangents, "mark")}
         places |= _places(dense) | _places(grads, "gradient of ")
         report = self._launch(kernel, leg, places, backward=True)
-        grads = {name: x[..., self._orders[1]] if name.startswith(TABLE) else x for name, x in grads.items()}
+        for name in (name for name in wanted if name.startswith(TABLE)):
+            grads[name] = torch.complex(*grads[name][..., self._orders[1]].unbind(-2))
         return Gradients(g, grads, report)

@@ -22,7 +22,7 @@ from .drives import LEG_ELEMENTS, Drive
 from .inputs import AMPLITUDE, COEFFICIENT, DRAWS, DRIVE, TABLE, Inputs, of_kind
 from .step import Step
 
-REACH = 6.0  # the adjoint undoes steps until they have multiplied round-off by e to this power
+REACH = 4.0  # the adjoint undoes steps until they have multiplied round-off by e to this power
 
 
 class Leg(NamedTuple):
@@ -110,7 +110,7 @@ class Problem:
             c = equation.against_states(named if self.dtype == wide.dtype else equation.coefficients(wide))
             k = constant(wavenumbers(self.grid), wide)[(None,) * (axes - 1)]
             for name, x in self.scheme.tables(self.step.equation, self.dt, k, c, self.dtype).items():
-                given[TABLE + name] = x if self.step.wide else x.to(self.dtype), axes
+                given[TABLE + name] = x.to(x.dtype.to_complex() if self.step.wide else self.dtype), axes
         for j, noise in enumerate(self.noises):
             given[f"{AMPLITUDE}{j}"] = noise.amplitude(self.grid, like), noise.amplitude_axes
         return given | {name: self._moments(drive, like, 0, 1) for name, drive in self.drives.items()}

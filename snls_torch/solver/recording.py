@@ -61,11 +61,13 @@ class StepRecorder(Recorder):
     def _inputs(self) -> Inputs:
         found = dict[str, Any]()
         for name, shape, dtype in self.recipe.inputs:
-            pitch = self.shape.size if name.startswith(TABLE) else shape[-1] if shape else 1
-            array = self.arrays[name] = Array(name, pitch, 1 + dtype.is_complex, 8 * dtype.to_real().itemsize)
+            bits = 8 * dtype.to_real().itemsize
             if name.startswith(TABLE):
-                found[name] = self.read_modes(array, shape)
-            elif not name.startswith(AMPLITUDE):
+                self.arrays[name] = Array(name, self.shape.size, 1, bits, as_nodes=True)
+                found[name] = self.read_modes(self.arrays[name], shape)
+                continue
+            array = self.arrays[name] = Array(name, shape[-1] if shape else 1, 1 + dtype.is_complex, bits)
+            if not name.startswith(AMPLITUDE):
                 found[name] = self.read(array, shape)
             elif len(shape) == 2:
                 found[name] = Matrix(self, array, shape[0])

@@ -111,7 +111,11 @@ class TorchEngine(Engine):
             for step, own in self._windows(leg, block, inputs):
                 at = mark_at.get(step)
                 undoes = at is None or step + 1 not in mark_at
-                kept = (None, None) if at is None else (states[:, at], cotangents[:, at])
+                kept = (
+                    (None, None)
+                    if at is None
+                    else (states[:, at], cotangents[:, at] if cotangents.shape[1] > 1 else None)
+                )
                 u, g, drift, *rest = self._run(
                     "go_back", (undoes, wanted, tuple(own)), u, g, drift, *kept, *own.values()
                 )

@@ -18,6 +18,7 @@ from ..model.noise import Noise, SpectralNoise
 from ..schemes.base import ImplicitScheme, Scheme
 
 FLOOR = 1e-3  # a smaller share is never reported
+RIM = 1e-7  # nor a spectrum that has fallen below this share before the last eighth of the modes
 GROWTH = 8.0  # nor one whose odds have grown less than this
 MOST_FROM_NOISE = 0.05  # multiplicative noise excuses no more: beyond it, the noise itself needs a finer grid
 PULSE = 0.4  # a state is a pulse if it occupies less than this much of the torus, and leaves the edge empty
@@ -29,6 +30,7 @@ class Shares(NamedTuple):
     """Of states (..., *shape), as NumPy arrays (...)."""
 
     top: np.ndarray  # in the top third of the modes
+    rim: np.ndarray  # in the last few of them
     edge: np.ndarray  # in the first and last sixteenth of the points
     mean_square: np.ndarray
 
@@ -47,14 +49,15 @@ def shares(equation: Equation, u: Tensor, columns: slice | list[int] = slice(Non
     values = equation.amplitudes(to_numpy(u) if u.is_cpu else u.detach())
 
     def squares(block: Any) -> Any:
-        parts = library.fft.fft(block)[..., _top(n)], block[..., :band], block[..., -band:], block
+        modes, last = library.fft.fft(block), slice(max(0, n // 2 - max(band, 6)), n // 2 + max(band, 6) + 1)
+        parts = modes[..., _top(n)], modes[..., last], block[..., :band], block[..., -band:], block
         sums: Any = [(np.vecdot if u.is_cpu else torch.linalg.vecdot)(part, part) for part in parts]
         return np.array(sums).real.sum(-1) if u.is_cpu else torch.stack(sums).real.sum(-1).numpy(force=True)
 
     rows = max(1, IN_CACHE * len(u) // u.numel()) if u.is_cpu else len(u)
     blocks = [squares(values[first : first + rows, columns]) for first in range(0, len(u), rows)]
-    top, left, right, total = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, 1)
-    return Shares(top / (n * total), (left + right) / total, total / n)
+    top, rim, left, right, total = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, 1)
+    return Shares(top / (n * total), rim / (n * total), (left + right) / total, total / n)
 
 
 def _occupied(equation: Equation, u: Tensor) -> np.ndarray:
@@ -114,17 +117,19 @@ class Watch:
         first, last, times = min(due), max(due), list(due.values())
         with np.errstate(all="ignore"):
             now = shares(equation, states, slice(first, last + 1) if last - first < len(due) else list(due))
+            now = now._replace(top=np.where(now.rim > RIM, now.top, 0))
             if self.warned or not ((now.top > FLOOR) | (now.edge > FLOOR)).any():
                 return
-            (top, edge, _), limits = self._start = self._start or self._at_start(equation)
+            (top, _, edge, _), limits = self._start = self._start or self._at_start(equation)
             if not ((now.top > limits[0]) | (now.edge > limits[1])).any():
                 return
             excused = self._from_noise(equation, states, abs(np.array(times) - self.t_start), now.mean_square)
-            over = np.array([now[i] > limits[i] + excused[i] for i in range(2)])
+            over = np.array([share > limits[i] + excused[i] for i, share in enumerate((now.top, now.edge))])
         if over.any():
             time, kind, sample = np.argwhere(over.transpose(2, 0, 1))[0]
             who = f" of sample {self.first_sample + sample}" if len(states) > 1 or self.first_sample else ""
-            amount = f"{now[kind][sample, time]:.2g} of the mass{who}, up from {(top, edge)[kind][sample]:.2g}"
+            share, before = ((now.top, top), (now.edge, edge))[kind]
+            amount = f"{share[sample, time]:.2g} of the mass{who}, up from {before[sample]:.2g}"
             self.warned = True
             warn(_message(equation, kind == 1, times[time], amount), ResolutionWarning)
 

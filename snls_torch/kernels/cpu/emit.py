@@ -31,12 +31,13 @@ class Emitter:
         self.work, self.scopes, self.arguments, *counters = code.arguments
         self.counters = dict(zip(COUNTERS, counters, strict=True))
         self.records, self.term = {0: self.scopes.load(POINTER)}, code.constant(INT, 0)
+        self.borrowed = dict[Slot, Register]()
         self.run(statements)
         code.builder.ret(self.address(verdict).load(real(verdict.bits)).nonzero().cast("zext", INT).value)
 
     def address(self, place: Slot | Node) -> Register:
         if isinstance(place, Slot):
-            return self.work.at(place.offset)
+            return self.borrowed[place] if place in self.borrowed else self.work.at(place.offset)
         return self.records[place.scopes].at(self.tables.offset(place))
 
     def run(self, statements: Sequence[Statement]) -> None:
@@ -151,6 +152,9 @@ class Emitter:
 
     def _read(self, call: Call, inputs: list[Register], outputs: list[Register]) -> None:
         (array, _, length), size = call.node.attr, call.outputs[0].size
+        if call.outputs[0].is_borrowed:
+            self.borrowed[call.outputs[0]] = self._entries(call.node)
+            return
         lanes, item = self.machine.lanes(array.bits), array.bits // 8
         if size > length:
             with self.code.count((size - length + length % lanes) * item, lanes * item) as j:

@@ -16,7 +16,7 @@ from .vectors import POINTER, Code, Register, real
 
 SHORT = 16  # a transform of this many vectors is straight-line code
 NONE, MIRRORS, ODD, ALL = range(4)  # which modes are skipped: the mirrors are those whose odd part is 3 modulo 4
-_SKIPPING = {  # for each radix and each of those, the same for the shorter transforms
+_SKIPPING: dict[int, list[tuple[int, ...]]] = {  # for each radix and each of those, the same for the shorter transforms
     2: [(NONE, NONE), (MIRRORS, ODD), (NONE, ALL)],
     4: [(NONE,) * 4, (MIRRORS, ODD, NONE, ALL), (NONE, NONE, ALL, ALL)],
 }

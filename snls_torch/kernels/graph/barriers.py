@@ -18,6 +18,7 @@ class Array(NamedTuple):
     pitch: int
     parts: int  # 2 if it is complex
     bits: int
+    as_nodes: bool = False  # its rows are real, whole and never written, and so can be used where they lie
 
     @property
     def token(self) -> Node:

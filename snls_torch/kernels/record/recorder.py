@@ -69,13 +69,14 @@ class Recorder(Graph):
         return self.batched(cells, array.parts == 2)
 
     def read_modes(self, array: Array, shape: Sequence[int]) -> Traced:
-        """`read`, for rows that lie as those of a transform do: in the order of `mode_labels`."""
+        """`read`, for complex rows that lie as a transform's do: part by part, in the order of `mode_labels`."""
         (*leading, length), where = shape, rows.layout(mode_labels(self.shape, shape[-1]))
 
         def row(index: int) -> Row:
-            return rows.placed(length, [where], [barriers.read(array, index, where.size, where.size)])
+            parts = (barriers.read(array, 2 * index + part, where.size, where.size).real for part in range(2))
+            return rows.placed(length, [where], [Complex(*parts)])
 
-        return self.batched(each(row, np.arange(np.prod(leading, dtype=int)).reshape(*leading, 1)), array.parts == 2)
+        return self.batched(each(row, np.arange(np.prod(leading, dtype=int)).reshape(*leading, 1)), True)
 
     def uniforms(
         self, use: Callable[..., Traced], weights: Any, streams: range, length: int, negative_from: int
