@@ -7,9 +7,20 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 import snls_torch as snls
+
+
+class SampledRaman(snls.terms.Raman):
+    """The response as gnlse has it: sampled between the points, and so applied half a point early."""
+
+    def value(self, x: Tensor, c: Any) -> Tensor:
+        n, dx = x.shape[-1], 2 * math.pi / (x.shape[-1] * float(x[..., 1]))
+        late = (torch.arange(n // 2, dtype=x.dtype) + 0.5) * dx
+        samples = (c.tau1 / c.tau2**2 + 1 / c.tau1) * torch.exp(-late / c.tau2) * torch.sin(late / c.tau1)
+        return 1 - c.fraction + c.fraction * dx * torch.fft.fft(samples, n)
 
 
 def gnlse(
@@ -23,8 +34,8 @@ def gnlse(
 ) -> Callable[[], np.ndarray]:
     """For a lossless fibre in metres, with betas, silica's Raman response and self-steepening.
 
-    Its absolute tolerance is a tenth of the relative one, as in its defaults. Left to itself it samples the response
-    in time, which errs by (dx / tau1)^2 / 12. The `exact_response` is the one whose modes are those of the formula.
+    Its absolute tolerance is a tenth of the relative one, as in its defaults. The `exact_response` is the one whose
+    modes are those of the formula. Left to itself, it has that of `SampledRaman`.
     """
     vars(np).setdefault("math", math)  # which it expects, and NumPy 2 has dropped
     import gnlse as peer

@@ -20,31 +20,32 @@ def design(iterations: int = 150) -> tuple[list[Row], Figure]:
     basis = torch.cat([k[None] ** 2 / 4, torch.exp(-(((k - centres[:, None]) / (centres[1] - centres[0])) ** 2) / 2)])
     weights = torch.zeros(TERMS, dtype=torch.float64, requires_grad=True)
 
-    def ends() -> Tensor:
+    def output() -> Tensor:
         shaped = torch.fft.ifft(torch.exp(1j * (weights @ basis)) * torch.fft.fft(PULSE))
-        return snls.solve(equation, shaped, LENGTH, LENGTH / 100).u.abs() ** 2
+        return snls.solve(equation, shaped, LENGTH, LENGTH / 100).final.abs() ** 2
 
-    unshaped, target = ends()[1].detach(), torch.exp(-((GRID.x / 4) ** 8))
+    unshaped, target = output().detach(), torch.exp(-((GRID.x / 7) ** 8))
     target = target * unshaped.sum() / target.sum()
     optimizer = torch.optim.LBFGS([weights], max_iter=iterations, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
         optimizer.zero_grad()
-        (value := (ends()[1] - target).square().sum() / target.square().sum()).backward()
+        (value := (output() - target).square().sum() / target.square().sum()).backward()
         return value.detach()
 
     before = float(loss().sqrt())
     optimizer.step(loss)
-    (start, end), (figure, (powers, phases)) = ends().detach(), panels(2)
+    end, (figure, (powers, phases)) = output().detach(), panels(2)
     for values, style, label in (
         (unshaped, "C0", "output, unshaped"),
-        (start, "C2:", "input, shaped"),
         (end, "C1", "output, shaped"),
         (target, "k--", "wanted"),
     ):
         powers.plot(GRID.x, values, style, label=label)
     powers.set(xlabel="delay, ps", ylabel="power, W", xlim=(-15, 15))
     powers.legend(fontsize=8)
-    phases.plot(optics.wavelengths(GRID, 1550), torch.fft.fftshift(weights.detach() @ basis))
-    phases.set(xlabel="wavelength, nm", ylabel="phase of the shaper, rad", xlim=(1545, 1555), ylim=(-8, 8))
+    wavelength, phase = optics.wavelengths(GRID, 1550), weights.detach() @ basis
+    lit = (wavelength - 1550).abs() < 4
+    phases.plot(wavelength[lit], torch.fft.fftshift(phase - phase[0])[lit])
+    phases.set(xlabel="wavelength, nm", ylabel="phase of the shaper, rad")
     return [{"error without the shaper": before, "error": float(loss().sqrt())}], figure

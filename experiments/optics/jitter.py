@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 import snls_torch as snls
 from snls_torch import optics
@@ -13,6 +14,7 @@ from ..common import Row, panels
 
 FIBRE = optics.Fibre(1550, gamma=1.3, loss=0.2, betas=[-0.5])
 SPAN, GRID, WIDTH = optics.Span(FIBRE, 25.0, noise_figure=4.0), optics.window(128, 300.0), 10.0
+BATCH = 1000
 
 
 def gordon_haus(spans: int, energy: float) -> np.ndarray:
@@ -22,15 +24,24 @@ def gordon_haus(spans: int, energy: float) -> np.ndarray:
     return 2 * noise / (3 * WIDTH**2) * walks + math.pi**2 * noise * WIDTH**2 / 6 * done
 
 
-def jitter(spans: int = 200, samples: int = 1000) -> tuple[list[Row], Figure]:
+def arrival(u: Tensor) -> Tensor:
+    """The centre of the power in the pulse's slot, above the floor of noise that is found outside it."""
+    power, slot = u.abs() ** 2, GRID.x.abs() < 6 * WIDTH
+    above = power[..., slot] - power[..., ~slot].mean()
+    return above @ GRID.x[slot] / above.sum(-1)
+
+
+def jitter(spans: int = 200, batches: int = 8) -> tuple[list[Row], Figure]:
     """The pulse is launched so that its power, averaged over a span, is that of a soliton."""
-    gain = float(SPAN.power_gain)
+    gain, samples = float(SPAN.power_gain), batches * BATCH
     u0 = optics.sech(GRID, power=FIBRE.soliton_power(WIDTH) * gain * math.log(gain) / (gain - 1), width=WIDTH)
-    u = optics.propagate(
-        [SPAN] * spans, GRID, u0.expand(samples, -1), SPAN.length / 2, scheme=snls.GaussSplitting(), watch=False
-    )
-    weights = torch.stack([x.abs() ** 4 for x in u.unbind(1)], 1)  # the square of the power, which the noise hardly has
-    found = ((weights @ GRID.x) / weights.sum(-1)).std(0).numpy()
+
+    def arrivals(first: int) -> Tensor:
+        link, path = [SPAN] * spans, snls.BrownianPath(first_sample=first)
+        u = optics.propagate(link, GRID, u0.expand(BATCH, -1), SPAN.length / 2, path, scheme=snls.GaussSplitting())
+        return torch.stack([arrival(x) for x in u.unbind(1)], 1)
+
+    found = torch.cat([arrivals(first) for first in range(0, samples, BATCH)]).std(0).numpy()
     law, z = gordon_haus(spans, float(snls.mass(u0, GRID))) ** 0.5, SPAN.length * np.arange(spans + 1)
     error, (figure, (axis,)) = found / (2 * samples) ** 0.5, panels(1)
     axis.errorbar(z[::10], found[::10], 2 * error[::10], fmt=".", label=f"{samples} pulses, 2 standard errors")

@@ -69,12 +69,12 @@ class TabulatedDispersion:
 
 
 class TabulatedLoss(NamedTuple):
-    """The damping rate of the field, from a table in dB/km."""
+    """The damping rate of the field, from a table in dB/km whose entries are joined by lines in the wavelength."""
 
     table: Table
     carrier: float
     kilometres: float
 
     def __call__(self, k: Tensor) -> Tensor:
-        loss = np.interp(self.carrier - k.numpy(force=True), self.table.omega, self.table.values)
+        loss = np.interp(-1 / (self.carrier - k.numpy(force=True)), -1 / self.table.omega, self.table.values)
         return torch.from_numpy(DECIBEL / 2 * self.kilometres * loss)

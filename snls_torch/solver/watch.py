@@ -18,7 +18,7 @@ from ..model.noise import Noise, SpectralNoise
 from ..schemes.base import ImplicitScheme, Scheme
 
 FLOOR = 1e-3  # a smaller share is never reported
-RIM = 1e-7  # nor a spectrum that has fallen below this share before the last eighth of the modes
+RIM = 1e-7  # nor a spectrum whose last eighth of the modes holds less than this beyond twice its first share
 GROWTH = 8.0  # nor one whose odds have grown less than this
 MOST_FROM_NOISE = 0.05  # multiplicative noise excuses no more: beyond it, the noise itself needs a finer grid
 PULSE = 0.4  # a state is a pulse if it occupies less than this much of the torus, and leaves the edge empty
@@ -117,10 +117,10 @@ class Watch:
         first, last, times = min(due), max(due), list(due.values())
         with np.errstate(all="ignore"):
             now = shares(equation, states, slice(first, last + 1) if last - first < len(due) else list(due))
-            now = now._replace(top=np.where(now.rim > RIM, now.top, 0))
             if self.warned or not ((now.top > FLOOR) | (now.edge > FLOOR)).any():
                 return
-            (top, _, edge, _), limits = self._start = self._start or self._at_start(equation)
+            (top, rim, edge, _), limits = self._start = self._start or self._at_start(equation)
+            now = now._replace(top=np.where(now.rim > RIM + 2 * np.fmax(rim, 0)[:, None], now.top, 0))
             if not ((now.top > limits[0]) | (now.edge > limits[1])).any():
                 return
             excused = self._from_noise(equation, states, abs(np.array(times) - self.t_start), now.mean_square)

@@ -1,9 +1,11 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
 
 import snls_torch as snls
-from experiments.benchmarks.fibre_peer import gnlse
+from experiments.benchmarks.fibre_peer import SampledRaman, gnlse
 from experiments.common import column, groups, read_csv
 from experiments.learning import inverse
 from experiments.optics.design import design
@@ -51,7 +53,7 @@ def test_the_control_steers_unseen_paths():
 
 
 def test_amplified_solitons_jitter_by_the_law_of_gordon_and_haus():
-    rows = jitter(80, 1000)[0]
+    rows = jitter(80, 1)[0]
     assert all(abs(row["jitter"] - row["law"]) < 3 * row["error"] for row in rows)
     assert rows[1]["jitter"] > 2 * rows[0]["jitter"]  # a random walk would give the root of 2
 
@@ -61,13 +63,15 @@ def test_a_shaper_is_designed_by_gradient():
     assert row["error"] < row["error without the shaper"] / 5
 
 
-def test_the_start_of_the_supercontinuum_equals_that_of_gnlse():
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_start_of_the_supercontinuum_equals_that_of_gnlse(exact):
     pytest.importorskip("gnlse")
     grid = snls.optics.window(1024, 1.6)
     pulse = snls.optics.sech(grid, power=3e3, width=0.0284)
-    assert (
-        gap(gnlse(FIBRE, grid, pulse, 0.02, 1e-9)(), snls.solve(FIBRE.equation(grid), pulse, 0.02, 1e-5).final) < 1e-6
-    )
+    equation = dataclasses.replace(FIBRE, raman=exact or SampledRaman()).equation(grid)
+    fields = gnlse(FIBRE, grid, pulse, 0.02, 1e-9, exact)(), snls.solve(equation, pulse, 0.02, 1e-5).final
+    modes = [np.delete(np.fft.fft(np.asarray(u)), 512) for u in fields]  # the two give that mode opposite signs of k
+    assert gap(*modes) < 1e-6
 
 
 def test_the_peers_do_the_same_work():

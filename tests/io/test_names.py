@@ -328,6 +328,7 @@ def test_a_doubtful_spectrum_names_the_cause(tmp_path, text, cause):
 
 
 def test_a_command_says_what_it_read_and_keeps_the_origin_through_to_the_pictures(cli):
+    cli.draws = True
     saved("a.npz", {"A": HISTORY.T, "T": X, "Z": T})
     saved("a.csv", {"x": X + 8, "V": np.cos(np.pi * (X + 8) / 8)})
     printed = cli("simulate --initial a.npz --potential a.csv --noise none --t-end 0.01 --out a")

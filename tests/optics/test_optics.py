@@ -114,7 +114,7 @@ def test_tables_give_the_fibre_that_they_were_taken_from():
     sloped = optics.Fibre(1550, D=0, loss=([1500, 1600], [0.0, 2.0]))
     red = optics.gaussian(GRID, energy=1.0, width=5.0, detuning=-2.0)
     assert 10 * math.log10(snls.mass(through(sloped, red, 1.0), GRID)) == pytest.approx(
-        -float(mean_wavelength(red) - 1500) / 50, rel=0.02
+        -float(mean_wavelength(red) - 1500) / 50, rel=1e-3
     )
 
 

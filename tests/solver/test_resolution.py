@@ -65,6 +65,21 @@ def test_states_that_fill_the_torus_or_stay_in_it_are_quiet():
         snls.solve(snls.SNLS(grid, noise=snls.AdditiveNoise(0.01)), 0 * x, 1.0, 1e-2)
 
 
+@pytest.mark.parametrize("floor", [0.0, 3e-4])
+def test_a_wide_spectrum_is_quiet_until_it_reaches_the_last_modes(floor):
+    grid = snls.Grid(128)
+    u = torch.fft.ifft(floor * torch.exp(1j * grid.k**2), norm="forward") + 1
+
+    def drive(mode):
+        source = snls.terms.Source(torch.exp(1j * mode * grid.x))
+        snls.solve(snls.SNLS(grid, 0.0, dispersion=0.0, terms=[source]), u, 1.0, 1e-2, snls.Strang())
+
+    with silence():
+        drive(48)
+    with pytest.warns(snls.ResolutionWarning, match="too coarse"):
+        drive(60)
+
+
 def test_watching_changes_no_result():
     watched, plain = (snls.solve(*setting(64), 0.5, 1e-2, save_at=[0.07, 0.5], watch=w) for w in (True, False))
     assert torch.equal(watched.u, plain.u)

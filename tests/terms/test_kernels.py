@@ -10,7 +10,7 @@ from torch import nn
 
 import snls_torch as snls
 from snls_torch import terms
-from snls_torch.solver import adjoint, engine
+from snls_torch.solver import adjoint, engine, problem
 from tests.support import CATALOGUE, gap, gradients, silence
 from tests.terms.reference import GRID, U0
 
@@ -105,7 +105,8 @@ def test_a_long_and_strongly_damped_run_has_the_right_gradient(name, rate, point
     monkeypatch.setattr(engine, "KEPT_POINTS", points)
     monkeypatch.setattr(adjoint, "pull_back", lambda *a: calls.append(len(a[1].marks)) or pull_back(*a))
     assert gap(found(), expected) < 1e-9
-    assert (sum(sizes) / 16 < 85, len(calls) > 1) == (True, replays)
+    checkpoints = 64 if replays else 400 / problem.REACH
+    assert (sum(sizes) / 16 < checkpoints + 18, len(calls) > 1) == (True, replays)
     assert points or max(calls) < 75
 
 
