@@ -2,6 +2,7 @@
 
 import functools
 import multiprocessing
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +22,8 @@ def supercontinuum() -> list[Row]:
     """One run. Each takes its error from a far finer run of its own, and ours takes the fewest steps that match."""
 
     def ours(steps: int, scheme: Any = None, dtype: torch.dtype = torch.complex128) -> np.ndarray:
-        return snls.solve(FIBRE.equation(GRID), PULSE.to(dtype), LENGTH, LENGTH / steps, scheme).final.numpy()
+        with warnings.catch_warnings(action="ignore", category=snls.ResolutionWarning):  # of the longest steps
+            return snls.solve(FIBRE.equation(GRID), PULSE.to(dtype), LENGTH, LENGTH / steps, scheme).final.numpy()
 
     def error(u: np.ndarray, exact: np.ndarray) -> float:
         return float(np.linalg.norm(u - exact) / np.linalg.norm(exact))

@@ -58,6 +58,11 @@ def _places(inputs: Inputs, prefix: str = "") -> Places:
     return {prefix + name: _place(tensor, "step" * has_steps(name)) for name, tensor in inputs.items()}
 
 
+def _picked(x: Tensor, order: Tensor) -> Tensor:
+    """x[..., order]. Indexing would wake torch's threads, which then spin on the cores that a kernel needs."""
+    return x.gather(-1, order.expand(*x.shape[:-1], -1))
+
+
 class FusedEngine(Engine):
     """Raises `Untraceable` if the step cannot be recorded. Nothing is compiled until a kernel is asked for.
 
@@ -84,7 +89,7 @@ class FusedEngine(Engine):
         """As a kernel reads them. Tables lie as its transforms do, so that no step moves their entries."""
 
         def table(x: Tensor) -> Tensor:
-            return torch.view_as_real(_dense(x.detach())).mT[..., self._orders[0]]
+            return _picked(torch.view_as_real(_dense(x.detach())).mT, self._orders[0])
 
         return {name: _dense(table(x) if name.startswith(TABLE) else x) for name, x in inputs.items()}
 
@@ -130,5 +135,5 @@ class FusedEngine(Engine):
         places |= _places(dense) | _places(grads, "gradient of ")
         report = self._launch(kernel, leg, places, backward=True)
         for name in (name for name in wanted if name.startswith(TABLE)):
-            grads[name] = torch.complex(*grads[name][..., self._orders[1]].unbind(-2))
+            grads[name] = torch.complex(*_picked(grads[name], self._orders[1]).unbind(-2))
         return Gradients(g, grads, report)

@@ -123,6 +123,7 @@ CLEAN = rows("{},{},{}", X, U.real, U.imag).splitlines()
         ([], "no numbers"),
         (["0.0,(0.4),1.0", *CLEAN[1:]], "Line 1: '.0.4.' is not"),
         (["x,re,im", *(line.rpartition(",")[0] + "," for line in CLEAN)], "only 2 of these columns"),
+        (["x,F", *(line.partition(",")[0] + "," for line in CLEAN)], "only 1 of these columns"),
         (CLEAN[:3], "at least 4"),
         ([*CLEAN[:4], "3.14,oops,1", *CLEAN[5:]], "Line 5: 'oops' is not a number"),
         (["0.0,0.4x,1.0", *CLEAN[1:]], "Line 1: '0.4x'"),

@@ -68,8 +68,9 @@ def _parse(lines: Lines, comments: list[str], separator: str, decimal: str) -> T
     named = [name for index, name in enumerate(header) if name and index not in remarks]
     polar = any(role_of(name) in ("intensity", "phase") for name in named)
     if len(header) > used[-1] >= len(named) or (separator != " " and len(header) == len(body[0][2]) > 1):
-        empty = [name for index, name in enumerate(header) if index not in used and role_of(name)]
         found = [header[index] for index in used]
+        only_x = all(role_of(name) == "x" for name in found)  # then an empty column of any name was the field
+        empty = [name for index, name in enumerate(header) if index not in used and (name if only_x else role_of(name))]
     else:
         empty, found = named if len(named) > len(used) and known(named) == len(named) else [], named
     names = column_names(found, above, len(used))
