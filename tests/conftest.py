@@ -1,6 +1,7 @@
 import os
 import re
 import sys
+from unittest import mock
 
 import hypothesis
 import pytest
@@ -35,6 +36,13 @@ def set_threads():
     torch.set_num_threads(before)
 
 
+def blank_picture(run, *parts):
+    """Reads all that a picture does, without Matplotlib's time and memory."""
+    for draw in parts:
+        draw(mock.Mock(), run)
+    return Figure(figsize=(0.1, 0.1))
+
+
 @pytest.fixture
 def cli(monkeypatch, capsys):
     """Runs `snls ...` in this process. With `fails`, it must exit with one message that matches. See also `errors`.
@@ -44,7 +52,7 @@ def cli(monkeypatch, capsys):
     from snls_torch.io.pictures import plots
 
     picture = plots.picture
-    monkeypatch.setattr(plots, "picture", lambda *given: picture(*given) if run.draws else Figure(figsize=(0.1, 0.1)))
+    monkeypatch.setattr(plots, "picture", lambda *given: (picture if run.draws else blank_picture)(*given))
 
     def run(*arguments, fails=None):
         words = [word for part in arguments for word in (part.split() if isinstance(part, str) else [str(part)])]
