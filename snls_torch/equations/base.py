@@ -16,6 +16,7 @@ from ..model.holder import Holder
 from ..model.noise import AdditiveNoise, Noise, listed
 from .coefficients import Coefficients as Coefficients
 from .coefficients import term_prefix
+from .maps.spectral import added
 from .profiles import Profile, on_points, warn_of_other_readings
 from .terms.base import Role
 
@@ -129,8 +130,7 @@ class Equation(Holder, ABC):
 
     def total(self, role: Role, x: Tensor, c: Coefficients) -> Any:
         """The sum of the values of the `terms` that have this role, or None."""
-        values = [term.value(x, c.of_term(j)) for j, term in enumerate(self.terms) if term.role == role]
-        return sum(values[1:], values[0]) if values else None
+        return added(*[term.value(x, c.of_term(j)) for j, term in enumerate(self.terms) if term.role == role])
 
     def resonance(self, dt: float, like: Tensor) -> Any:
         """A `Resonance`, if it `offers` "midpoint"."""

@@ -12,6 +12,7 @@ from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid
 from ..model.noise import Channels, FlowNoise, real_motions
 from .base import Coefficients
+from .laws import active_roles
 from .maps.pairing import Pairing
 from .maps.rotation import RotationRate
 from .maps.spectral import positive_root
@@ -155,6 +156,7 @@ class CoupledSNLS(SNLS):
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
+        # Not through super(), whose properties torch.compile cannot trace.
         return ("lam",) * (not callable(self.lam)) + ("coupling",) * (self.coupling is not None)
 
     def _coupling(self, like: Tensor) -> Tensor:
@@ -188,7 +190,7 @@ class CoupledSNLS(SNLS):
         return {f"mass_{a + 1}": mass for a, mass in enumerate(masses)} | super().further_invariants(u, c)
 
     def kept_but_for_growth(self) -> set[str]:
-        kept, steepens = super().kept_but_for_growth(), any(x.role == "weight" and not x.is_zero for x in self.terms)
+        kept, steepens = super().kept_but_for_growth(), "weight" in active_roles(self)
         mixes = steepens or any(isinstance(noise, PolarizationNoise) for noise in self.active_noises)
         return kept | {f"mass_{a + 1}" for a in range(self.fields) if "mass" in kept and not mixes}
 

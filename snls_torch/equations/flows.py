@@ -1,6 +1,5 @@
 """An equation's flows, as a scheme uses them."""
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -12,7 +11,7 @@ from torch import Tensor
 from ..model.checks import finite_number
 from ..model.fourier import to_grid, to_modes
 from ..model.grid import wavenumbers
-from .base import Coefficients, Equation, Move, Multiplier, Part
+from .base import Coefficients, Equation, Multiplier, Part
 
 
 def _placed(multiplier: Multiplier, like: Tensor) -> Multiplier:
@@ -63,14 +62,13 @@ class LinearFlows:
             for t in dict.fromkeys([*times, *(-t for t in times if equation.reversible)]):
                 self.tables[t] = _placed(equation.linear_flow(k, t, c), like)
 
-    def on_modes(self, index: int, part: Part, backwards: bool = False) -> Move:
-        if (name := self.names[index]) in part.c:
-            return functools.partial(_times, 1 / getattr(part.c, name) if backwards else getattr(part.c, name))
-        t = -self.times[index] if backwards else self.times[index]
-        return functools.partial(_times, _flow(self.equation, part.k, t, part.c, self.damped, self.tables.get(t)))
-
     def __call__(self, index: int, u: Tensor, part: Part, backwards: bool = False) -> Tensor:
-        u = to_grid(self.on_modes(index, part, backwards)(to_modes(u)))
+        if (name := self.names[index]) in part.c:
+            multiplier = 1 / getattr(part.c, name) if backwards else getattr(part.c, name)
+        else:
+            t = -self.times[index] if backwards else self.times[index]
+            multiplier = _flow(self.equation, part.k, t, part.c, self.damped, self.tables.get(t))
+        u = to_grid(_times(multiplier, to_modes(u)))
         return u if self.equation.is_complex else u.real
 
 

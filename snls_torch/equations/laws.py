@@ -9,7 +9,8 @@ from .base import Equation
 from .terms import Damping
 
 
-def _roles(equation: Equation) -> set[str]:
+def active_roles(equation: Equation) -> set[str]:
+    """Those of the terms that no plain zero turns off."""
     return {term.role for term in equation.terms if not term.is_zero}
 
 
@@ -24,7 +25,7 @@ def _scales_mass(noise: Noise) -> bool:
 
 def _quadratic(equation: Equation) -> set[str]:
     """Those of the mass and the photon number that all but the noise and a uniform damping leave alone."""
-    roles, kept = _roles(equation), set()
+    roles, kept = active_roles(equation), set()
     if "source" in roles or any(callable(term.rate) for term in _losses(equation)):
         return set()
     if not roles >= {"response", "weight"}:
@@ -42,7 +43,7 @@ def kept_but_for_growth(equation: Equation) -> set[str]:
         return set()
     if not all(isinstance(noise, FlowNoise) for noise in noises):
         kept.discard("photon_number")
-    is_hamiltonian = _roles(equation) <= {"potential", "source"} and not (noises or equation.time_dependent)
+    is_hamiltonian = active_roles(equation) <= {"potential", "source"} and not (noises or equation.time_dependent)
     return kept | {"energy"} if is_hamiltonian else kept
 
 
@@ -71,7 +72,9 @@ def mean_laws(equation: Equation, start: dict[str, Tensor], t: Tensor) -> dict[s
         safe = torch.where(exponent == 0, 1, exponent)
         found["mass"] = mass * exponent.exp() + inflow * t * torch.where(exponent == 0, 1, safe.expm1() / safe)
     real = [noise for noise in noises if isinstance(noise, RealNoise) and not noise.is_ito]
-    is_plain = _roles(equation) <= {"potential"} and not (equation.time_dependent or callable(equation.dispersion))
+    is_plain = active_roles(equation) <= {"potential"} and not (
+        equation.time_dependent or callable(equation.dispersion)
+    )
     if is_plain and len(real) == len(noises):
         slope = coefficient(equation.dispersion, "dispersion", mass) * sum(x.variance(grid, mass, 1) for x in real)
         found["energy"] = start["energy"] + mass / 2 * slope * t

@@ -14,6 +14,7 @@ from ..model.fourier import interpolated
 from ..model.grid import Grid, on_cpu
 from ..model.holder import Holder
 from ..model.messages import AmbiguityWarning, warn
+from .maps.spectral import added
 
 TIME = ("t", "time")
 SPACE = ("x", "xs", "pos", "position", "points")
@@ -154,7 +155,7 @@ def gathered(drives: dict[str, Tensor]) -> dict[str, Tensor]:
     found: dict[str, Tensor] = {}
     for name, values in drives.items():
         kind = name.rpartition(".")[2]
-        found[kind] = found[kind] + values if kind in found else values
+        found[kind] = added(found.get(kind), values)
     return found
 
 

@@ -20,7 +20,7 @@ from .coefficients import check_symbol, hold_symbol, symbol, term_prefix
 from .flows import Resonance
 from .maps.pairing import Pairing
 from .maps.resonance import ResonanceMaps
-from .maps.spectral import apply_multiplier, cayley, constant, kick
+from .maps.spectral import added, apply_multiplier, cayley, constant, kick
 from .profiles import Profile
 from .terms import Damping, Source, Term
 
@@ -88,7 +88,7 @@ class SNLS(Equation):
             omega = symbol(self.dispersion, "The dispersion", grid, self.shape, like)
             named["omega"] = omega if callable(self.dispersion) else omega * constant(wavenumbers(grid) ** 2, like)
         if variances := [noise.local_variance(grid, like) for noise in listed(self.noise) if noise.is_ito]:
-            named["gain"] = (sum(variances[1:], variances[0]) / 2)[(..., *[None] * (len(self.shape) - 1), slice(None))]
+            named["gain"] = (added(*variances) / 2)[(..., *[None] * (len(self.shape) - 1), slice(None))]
         return named
 
     @property
@@ -140,12 +140,11 @@ class SNLS(Equation):
 
     def rate(self, v: Tensor, part: Part) -> Tensor:
         u = to_grid(v)
-        cubic, others = part.strength * self.felt(abs2(u), part) * u, [] if part.w is None else [part.w * u]
-        others += [] if part.source is None else [part.source]
+        cubic, turned = part.strength * self.felt(abs2(u), part) * u, None if part.w is None else part.w * u
         if "weight" not in part.c:
-            return -1j * to_modes(sum(others, cubic))
-        steepened = part.c.weight * to_modes(cubic)
-        return -1j * (steepened + to_modes(sum(others[1:], others[0])) if others else steepened)
+            return -1j * to_modes(added(cubic, turned, part.source))
+        others = added(turned, part.source)
+        return -1j * added(part.c.weight * to_modes(cubic), None if others is None else to_modes(others))
 
     def forced(self, u: Tensor, source: Tensor) -> Tensor:
         return u - 1j * source
@@ -158,10 +157,8 @@ class SNLS(Equation):
             return factor * u if factor.shape[-1] == 1 else apply_multiplier(factor, u)
 
         def turn(u: Tensor) -> Tensor:
-            if "potential" not in roles:
-                return kick(u, part.w, None)
-            phase = part.t * self.total("potential", abs2(u), c)
-            return kick(u, phase if part.w is None else phase + part.w, None)
+            phase = part.t * self.total("potential", abs2(u), c) if "potential" in roles else None
+            return kick(u, added(phase, part.w), None)
 
         moves: list[Move] = [damp] * ("decay" in roles) + [lambda u: u * torch.exp(part.t * c.gain)] * ("gain" in c)
         moves += [] if part.source is None else [functools.partial(self.forced, source=part.source)]

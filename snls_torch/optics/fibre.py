@@ -17,7 +17,7 @@ from ..model.noise import listed
 from ..model.spectra import Polynomial
 from . import units
 from .tables import Table, TabulatedDispersion, TabulatedLoss
-from .units import DECIBEL, KILOMETRES, LIGHT, carrier, frequencies, number
+from .units import DECIBEL, KILOMETRES, carrier, frequencies, number
 
 MANAKOV = 8 / 9  # of gamma, once the polarisation is averaged over the sphere
 
@@ -92,10 +92,10 @@ class Fibre:
     def _betas(self) -> list[Any]:
         if self.betas is not None:
             return [number(beta, "Each of betas") for beta in self.betas]
-        wavelength, D = self.wavelength, number(self.D, "D")
-        period, scale = wavelength / (2 * math.pi * LIGHT), KILOMETRES[self.unit] * wavelength
-        third = [] if self.slope is None else [scale * period**2 * (wavelength * number(self.slope, "slope") + 2 * D)]
-        return [-scale * period * D, *third]
+        wavelength, omega, D = self.wavelength, carrier(self.wavelength), number(self.D, "D")
+        # beta_3 is the derivative of beta_2 in omega, which is beta_2 of omega^2 d(D / omega^2) / d omega.
+        third = [] if self.slope is None else [-(wavelength * number(self.slope, "slope") + 2 * D) / omega]
+        return [units.beta2_of(x, omega, KILOMETRES[self.unit]) for x in (D, *third)]
 
     @property
     def beta2(self) -> Any:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..model.checks import as_real, require_finite
 from ..model.messages import ResolutionWarning, warn
-from .units import DECIBEL, LIGHT, WAVELENGTH
+from .units import DECIBEL, LIGHT, WAVELENGTH, beta2_of
 
 
 class Table(NamedTuple):
@@ -55,7 +55,7 @@ class TabulatedDispersion:
     def __init__(self, table: Table, carrier: float, kilometres: float) -> None:
         self.table, self.carrier, (name, omega, values) = table, carrier, table
         if name == "D":
-            beta2 = -kilometres * 2 * math.pi * LIGHT * values / omega**2
+            beta2 = beta2_of(values, omega, kilometres)
             self.beta = make_interp_spline(omega, beta2, min(3, len(omega) - 1)).antiderivative(2)
         else:  # a straight line is taken away first, for the sake of the digits
             excess = values - np.interp(carrier, omega, values)

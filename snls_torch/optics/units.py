@@ -57,6 +57,11 @@ def carrier(wavelength: Any) -> float:
     return 2 * math.pi * LIGHT / finite_number(wavelength, "wavelength")
 
 
+def beta2_of(D: Any, omega: Any, kilometres: float) -> Any:
+    """From D at an angular frequency, in ps^2 for each of this many kilometres."""
+    return -kilometres * 2 * math.pi * LIGHT * D / omega**2
+
+
 def frequencies(grid: Grid, wavelength: float) -> np.ndarray:
     """The optical angular frequency of each mode, in FFT order."""
     DURATION.check(grid.length, "The time window")

@@ -151,7 +151,8 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
 def _with_a_scheme_that_applies(settings: Settings) -> Settings:
     if scheme_of(settings).solves(equation := equation_of(settings, {}, grid_of(settings))):
         return settings
-    name = next(name for name, entry in SCHEMES.items() if entry.kind == type(scheme_for(equation, None)).__name__)
+    kind = type(scheme_for(equation, None)).__name__
+    name = next(name for name, entry in SCHEMES.items() if entry.kind == kind)
     return Settings.parse({**settings.model_dump(), "scheme": name, "tableau": None})
 
 

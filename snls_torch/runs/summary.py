@@ -39,13 +39,16 @@ def _error_lines(run: Run) -> list[str]:
 def _invariant_lines(run: Run, name: str) -> list[str]:
     equation, last, label = run.equation, slice(run.frames - 1, run.frames), name.replace("photon_", "photon ")
     end, lines = run.course(name, last), []
-    change = np.fmax.reduce([*run.course(name, run.spread_frames(1000)).change, *end.change])
+
+    def largest_change() -> float:
+        return np.fmax.reduce([*run.course(name, run.spread_frames(1000)).change, *end.change])
+
     if name in equation.conserved:
-        drift = change if name in ("mass", "photon_number") else end.change[0]
+        drift = largest_change() if name in ("mass", "photon_number") else end.change[0]
         lines.append(f"{'relative ' * (name in RELATIVE)}{label} drift: {drift:.2e}")
     elif name in equation.exponential:
         growth = float(equation.growth(torch.zeros((), dtype=torch.float64, device="cpu")))
-        lines.append(f"{label} against its law exp({growth:.6g} t): relative error {change:.2e}")
+        lines.append(f"{label} against its law exp({growth:.6g} t): relative error {largest_change():.2e}")
     if name == "energy" or (name not in equation.conserved and (name != "mass" or name in equation.kept_without_noise)):
         changes = _last(run, name).numpy()[:, 0] - run.read(name, (slice(None), 0))
         changes, law = changes[np.isfinite(changes)], run.law(name, run.read("t", last))[0]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..equations.base import Coefficients, Equation, Part
-from ..equations.maps.spectral import phi_functions
+from ..equations.maps.spectral import added, phi_functions
 from ..equations.snls import SNLS
 from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid
@@ -78,7 +78,7 @@ class Interaction(Scheme):
             def rate(v: Tensor) -> Tensor:
                 w = part.w if terms.has_w else None
                 local = terms.further("potential", abs2(to_grid(v))) if "potential" in equation.roles else None
-                return equation.rate(v, part._replace(w=w if local is None else local if w is None else w + local))
+                return equation.rate(v, part._replace(w=added(w, local)))
 
             return rate
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..equations.base import Equation, Move, Part
-from ..equations.maps.spectral import constant
+from ..equations.maps.spectral import added, constant
 from ..equations.profiles import gathered
 from ..equations.terms.base import Role
 from ..model.fourier import abs2
@@ -27,12 +27,6 @@ class Forcing(NamedTuple):
     terms: Terms  # what the scheme is given
     outer: list[tuple[Any, Any]]  # the w and the source that act before the scheme, and those after it
     flows: list[tuple[FlowNoise, Tensor]]  # with their increments
-
-
-def _added(*values: Any) -> Any:
-    """Of those that are not None."""
-    present = [x for x in values if x is not None]
-    return sum(present[1:], present[0]) if present else None
 
 
 class Step(NamedTuple):
@@ -90,9 +84,9 @@ class Step(NamedTuple):
         w, source, flows = self._noise(inputs)
         outer = [tuple(None if x is None else 0.5 * x for x in (outer_w, outer_source))] * 2
         if "noise" in inside:
-            inner_w, inner_source = _added(inner_w, w), _added(inner_source, source)
+            inner_w, inner_source = added(inner_w, w), added(inner_source, source)
         else:
-            outer = [tuple(map(_added, outer[0], (combined(w, at), combined(source, at)))) for at in GAUSS_KICKS]
+            outer = [tuple(map(added, outer[0], (combined(w, at), combined(source, at)))) for at in GAUSS_KICKS]
 
         def values(role: Role, x: Tensor) -> Any:
             return equation.total(role, x, c) if role in inside else None
@@ -117,9 +111,9 @@ class Step(NamedTuple):
             if isinstance(noise, FlowNoise):
                 flows.append((noise, field[:, 0]))
             elif noise.additive:
-                source = _added(source, field.unflatten(1, (-1, equation.fields)) if equation.components else field)
+                source = added(source, field.unflatten(1, (-1, equation.fields)) if equation.components else field)
             else:
-                w = _added(w, self._for_rows(field))
+                w = added(w, self._for_rows(field))
         return w, source, flows
 
     def _split(self, potential: Tensor | None) -> tuple[Tensor | None, Tensor | None]:

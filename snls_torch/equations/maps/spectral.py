@@ -37,6 +37,12 @@ def phi_functions(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return first, second, third
 
 
+def added(*values: Any) -> Any:
+    """The sum of those that are not None, or None."""
+    present = [x for x in values if x is not None]
+    return sum(present[1:], present[0]) if present else None
+
+
 def reciprocal(k: np.ndarray) -> np.ndarray:
     """1 / k, and 0 at k = 0."""
     return np.divide(1.0, k, out=np.zeros(k.shape), where=k != 0)
