@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import snls_torch as snls
 from snls_torch.io import read_state
 from snls_torch.io.formats import text as text_reader
-from tests.support import gap
+from tests.support import gap, silence
 
 GRID = snls.Grid(8)
 U, X = snls.initial.rough(GRID).numpy(), GRID.x.numpy()
@@ -143,6 +143,16 @@ CLEAN = rows("{},{},{}", X, U.real, U.imag).splitlines()
 def test_damaged_and_ambiguous_text_names_the_cause(tmp_path, lines, cause):
     with pytest.raises(ValueError, match=f"state.txt: .*{cause}"):
         read_text(tmp_path, "\n".join(lines))
+
+
+def test_a_lone_x_is_the_field_but_a_lone_grid_is_doubted(tmp_path):
+    with pytest.warns(snls.AmbiguityWarning, match="only a grid, x"):
+        assert gap(read_text(tmp_path, "x\n" + rows("{}", X)).u, GRID.x) < 1e-15
+    np.savez(tmp_path / "states.npz", x=(states := snls.initial.rough(GRID, samples=5).real).numpy())
+    with silence():
+        assert gap(read_state(f"{tmp_path / 'state.txt'}:x").u, GRID.x) < 1e-15
+        assert gap(read_text(tmp_path, "x\n" + rows("{}", U.real)).u, U.real) < 1e-15
+        assert gap(read_state(tmp_path / "states.npz").u, states) < 1e-15
 
 
 def test_what_the_caller_knows_settles_doubts_but_may_not_contradict(tmp_path):

@@ -8,6 +8,7 @@ import numpy as np
 from ...model.messages import AmbiguityWarning, warn
 from ..base.naming import find, last_part
 from ..base.sources import question
+from .coordinates import is_grid
 from .variables import UNNAMED, Variables
 
 
@@ -143,6 +144,8 @@ def _unnamed(variables: Variables, wanted: Wanted) -> Values:
             raise ValueError(question(f"Its {name} is not a whole field, by its name.", *readings))
         if role is None and variables.are_columns:
             warn(question(f"The name {name} is unknown, and is read as a real field.", *readings), AmbiguityWarning)
+    if role == "x" and len(variables.shape(name)) == 1 and is_grid(variables[name]):
+        warn(f"It holds only a grid, {name}, which is read as the values. FILE:{name} says so.", AmbiguityWarning)
     # U is a common name for a potential. Among the usual names, which match in any case, it would take u too.
     if wanted is POTENTIAL and role is not None and len(variables.entries) > 1 and name != "U":
         warn(f"It has no V, so {name} is read as the potential. FILE:{name} says so.", AmbiguityWarning)
