@@ -67,10 +67,15 @@ def test_a_shaper_is_designed_by_gradient():
 def test_the_start_of_the_supercontinuum_equals_that_of_gnlse(exact):
     pytest.importorskip("gnlse")
     grid = snls.optics.window(1024, 1.6)
-    pulse = snls.optics.sech(grid, power=3e3, width=0.0284)
     equation = dataclasses.replace(FIBRE, raman=exact or SampledRaman()).equation(grid)
-    fields = gnlse(FIBRE, grid, pulse, 0.02, 1e-9, exact)(), snls.solve(equation, pulse, 0.02, 1e-5).final
-    modes = [np.delete(np.fft.fft(np.asarray(u)), 512) for u in fields]  # the two give that mode opposite signs of k
+
+    def fields(power):
+        pulse = snls.optics.sech(grid, power=power, width=0.0284)
+        return gnlse(FIBRE, grid, pulse, 0.02, 1e-9, exact)(), snls.solve(equation, pulse, 0.02, 1e-5).final
+
+    assert gap(*fields(2e3)) < 1e-6
+    # A stronger pulse reaches the Nyquist mode, to which the two give opposite signs of k.
+    modes = [np.delete(np.fft.fft(np.asarray(u)), 512) for u in fields(3e3)]
     assert gap(*modes) < 1e-6
 
 

@@ -10,7 +10,7 @@ from torch import nn
 
 import snls_torch as snls
 from snls_torch import terms
-from snls_torch.solver import adjoint, engine, problem
+from snls_torch.solver import adjoint, engine
 from tests.support import CATALOGUE, gap, gradients, silence
 from tests.terms.reference import GRID, U0
 
@@ -105,8 +105,8 @@ def test_a_long_and_strongly_damped_run_has_the_right_gradient(name, rate, point
     monkeypatch.setattr(engine, "KEPT_POINTS", points)
     monkeypatch.setattr(adjoint, "pull_back", lambda *a: calls.append(len(a[1].marks)) or pull_back(*a))
     assert gap(found(), expected) < 1e-9
-    checkpoints = 64 if replays else 400 / problem.REACH
-    assert (sum(sizes) / 16 < checkpoints + 18, len(calls) > 1) == (True, replays)
+    assert sum(sizes) / 16 < (75 if replays else 110)  # 64 checkpoints, or one for each e^4, and the inputs
+    assert (len(calls) > 1) == replays
     assert points or max(calls) < 75
 
 
