@@ -7,6 +7,7 @@ from .equations.coupled import CoupledSNLS as CoupledSNLS
 from .equations.coupled import PolarizationNoise as PolarizationNoise
 from .equations.dispersion_noise import DispersionNoise as DispersionNoise
 from .equations.flows import Resonance as Resonance
+from .equations.gross_pitaevskii import GrossPitaevskii as GrossPitaevskii
 from .equations.kdv import KdV as KdV
 from .equations.observables import energy as energy
 from .equations.observables import energy_growth_rate as energy_growth_rate
@@ -46,10 +47,12 @@ from .schemes.splitting import Strang as Strang
 from .schemes.tableaux import Tableau as Tableau
 from .solver.estimates import ErrorEstimate as ErrorEstimate
 from .solver.estimates import SpaceError as SpaceError
+from .solver.ground import ground_state as ground_state
 from .solver.layer import SNLSLayer as SNLSLayer
 from .solver.local import step_with_local_term as step_with_local_term
 from .solver.recovery import recover_noise as recover_noise
 from .solver.schedule import Observer as Observer
+from .solver.solution import CollapseError as CollapseError
 from .solver.solution import ConvergenceError as ConvergenceError
 from .solver.solution import Solution as Solution
 from .solver.solution import Stats as Stats

@@ -11,13 +11,14 @@ from torch import Tensor, nn
 
 from ..model.checks import as_state, as_tensor, coefficient, hold
 from ..model.fourier import abs2
-from ..model.grid import Grid, on_cpu
+from ..model.grid import Grid, on_cpu, require_line
 from ..model.holder import Holder
 from ..model.noise import AdditiveNoise, Noise, listed
 from .coefficients import Coefficients as Coefficients
 from .coefficients import term_prefix
 from .maps.spectral import added
-from .profiles import Profile, on_points, warn_of_other_readings
+from .profiles import Profile, on_points
+from .signatures import warn_of_other_readings
 from .terms.base import Role
 
 Iterate = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]  # (update, first guess) -> fixed point
@@ -33,7 +34,7 @@ class Part(NamedTuple):
     w: Any  # kappa dW of a multiplicative noise, plus V t. In what is split off, it may be None.
     source: Tensor | None  # kappa dW of an additive noise, and a source, as `forced` takes them
     c: Coefficients
-    k: Tensor  # the wavenumbers
+    k: Any  # the wavenumbers, as `Grid.k` has them
     iterate: Iterate
 
 
@@ -50,6 +51,9 @@ class Equation(Holder, ABC):
 
     Attributes:
         components: the names of the state's rows, for states (*batch, rows, n). With none, they are (*batch, n).
+            On a grid of several axes, its shape stands for n throughout.
+        any_dimension: whether it takes such grids. Its `k` is then a tuple, as that of the grid is.
+        separable: whether its linear flow, with plain numbers, is the product of those for each axis's `k` alone.
         linear: the coefficients that `linear_flow` reads. If they are plain numbers, it is computed only once.
         coefficient_axes: for a coefficient that is no scalar, how many axes follow its batch axes. The last has the
             length 1 or n.
@@ -60,18 +64,22 @@ class Equation(Holder, ABC):
         iterates_in_single: whether a kernel in single precision can reach its tolerance with no iteration in double.
         offers: what it has for schemes that need more than the two flows. See `Scheme.needs`.
         kept_without_noise: which of "mass" and "energy" are.
+        potential_weight: the factor of int V |u|^2 in its energy.
     """
 
     components: tuple[str, ...] = ()
     is_complex: ClassVar[bool] = True
+    separable: ClassVar[bool] = False
+    any_dimension: ClassVar[bool] = False
     linear: ClassVar[tuple[str, ...]] = ()
     coefficient_axes: ClassVar[dict[str, int]] = {}
     noises: ClassVar[tuple[type[Noise], ...]] = (AdditiveNoise,)
     takes_ito: ClassVar[bool] = False
-    reversible: ClassVar[bool] = False
+    reversible: bool = False
     iterates_in_single: ClassVar[bool] = True
     offers: ClassVar[tuple[str, ...]] = ()
     kept_without_noise: ClassVar[tuple[str, ...]] = ()
+    potential_weight: ClassVar[float] = 0.5
     grid: Grid
     noise: Any
     potential: Any
@@ -83,11 +91,14 @@ class Equation(Holder, ABC):
         super().__init_subclass__(**options)
         if {"linear_flow", "local_flow", "forced"} & vars(cls).keys():
             cls.offers, cls.reversible = vars(cls).get("offers", ()), vars(cls).get("reversible", False)
+            cls.any_dimension, cls.separable = (vars(cls).get(name, False) for name in ("any_dimension", "separable"))
 
     def __init__(self, grid: Grid, noise: Any = None, potential: Any = None, **coefficients: Any) -> None:
         super().__init__()
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a Grid, such as Grid(256), not {type(grid).__name__}.")
+        if not self.any_dimension:
+            require_line(grid, type(self).__name__)
         self.grid, self.noise, self._names, self.terms = grid, noise, tuple(coefficients), ()
         self.check_noise()
         if isinstance(noise, list | tuple):
@@ -98,12 +109,12 @@ class Equation(Holder, ABC):
             hold(self, name, value)
         hold(self, "potential", potential, functions=True)
         if callable(potential):
-            warn_of_other_readings(potential)
+            warn_of_other_readings(potential, ndim=grid.ndim)
 
     # The dynamics.
 
     @abstractmethod
-    def linear_flow(self, k: Tensor, t: float, c: Coefficients) -> Multiplier:
+    def linear_flow(self, k: Any, t: float, c: Coefficients) -> Multiplier:
         """exp(t L) at the wavenumbers `k`."""
 
     @abstractmethod
@@ -114,7 +125,7 @@ class Equation(Holder, ABC):
         """The state after an increment (batch, `fields`, n) of an additive noise."""
         return u + source
 
-    def frequencies(self, k: Tensor, c: Coefficients) -> Tensor:
+    def frequencies(self, k: Any, c: Coefficients) -> Tensor:
         """If it `offers` "rate": the Omega of a linear flow exp(-i Omega t)."""
         raise NotImplementedError(f"{type(self).__name__} has no frequencies.")
 
@@ -128,7 +139,7 @@ class Equation(Holder, ABC):
         moves: list[Move] = [] if part.w is None else [lambda u: self.local_flow(u, noise_alone)]
         return moves if part.source is None else [functools.partial(self.forced, source=part.source), *moves]
 
-    def total(self, role: Role, x: Tensor, c: Coefficients) -> Any:
+    def total(self, role: Role, x: Any, c: Coefficients) -> Any:
         """The sum of the values of the `terms` that have this role, or None."""
         return added(*[term.value(x, c.of_term(j)) for j, term in enumerate(self.terms) if term.role == role])
 
@@ -140,11 +151,23 @@ class Equation(Holder, ABC):
         """The rate of N for `lam = 1` on states of this largest modulus, and its formula. It is for advice alone."""
         return None
 
+    @property
+    def can_collapse(self) -> bool:
+        """Whether a solution may shrink to a point in a finite time. Each step then asks if it has `collapsed`."""
+        return False
+
+    def collapsed(self, u: Tensor, c: Coefficients, dt: float) -> Tensor:
+        """Positive for each of the states (batch, *shape) that has shrunk beyond what the grid or a step resolves."""
+        raise NotImplementedError
+
+    def review(self, u0: Tensor) -> None:
+        """Warn of initial states that it will not take as they are."""
+
     # What is measured. These states are (..., *shape), in double precision.
 
     def amplitudes(self, u: Any) -> Any:
         """The rows (..., `fields`, n) that have a mass, a spectrum and a picture."""
-        return u if self.components else u[..., None, :]
+        return u if self.components else u[..., None, *[slice(None)] * self.grid.ndim]
 
     def hamiltonian(self, u: Tensor, c: Coefficients) -> Tensor:
         """The energy, apart from that of a potential."""
@@ -178,8 +201,12 @@ class Equation(Holder, ABC):
 
     def state_of(self, waves: np.ndarray) -> np.ndarray:
         """The state that complex waves (..., `fields`, n) stand for."""
-        state = waves if self.components else waves[..., 0, :]
+        state = waves if self.components else waves.squeeze(self.row_axis)
         return state if self.is_complex else state.real
+
+    def modes_in_use(self) -> Any:
+        """1, or an array that is 0 at the modes which a state must not have."""
+        return 1.0
 
     def soliton_at(self, y: np.ndarray, a: float, velocity: float) -> np.ndarray:
         """The solitary wave of width 1/a, at the distances `y` from its centre."""
@@ -190,7 +217,12 @@ class Equation(Holder, ABC):
     @property
     def shape(self) -> tuple[int, ...]:
         """Of one state."""
-        return (len(self.components), self.grid.n) if self.components else (self.grid.n,)
+        return (len(self.components), *self.grid.shape) if self.components else self.grid.shape
+
+    @property
+    def row_axis(self) -> int:
+        """The one before those of the grid."""
+        return -1 - self.grid.ndim
 
     @property
     def fields(self) -> int:
@@ -218,7 +250,7 @@ class Equation(Holder, ABC):
     @property
     def obstacle(self) -> str:
         """What it has, if anything, that rules out the schemes which need its resonance maps."""
-        return ""
+        return f"{self.grid.ndim} dimensions" * (self.grid.ndim > 1)
 
     def free_time(self, dt: float) -> float:
         """For the cubic NLS: the maps of d u_xx over `dt` are those of u_xx over this time."""
@@ -229,7 +261,7 @@ class Equation(Holder, ABC):
         """What a step is given as moments over its time: "potential", "lam" or a term's source."""
         if self.potential is None:
             return {}
-        return {"potential": Profile(self.potential, "the potential", self.grid, (self.grid.n,))}
+        return {"potential": Profile(self.potential, "the potential", self.grid, self.grid.shape)}
 
     @property
     def time_dependent(self) -> bool:
@@ -239,13 +271,18 @@ class Equation(Holder, ABC):
         """V on the grid, (..., n). Give `t` if the potential depends on time."""
         return self.drives["potential"].at(like, t)
 
+    def one_row(self, u: Tensor) -> Tensor:
+        """Of each state."""
+        return u.select(self.row_axis, 0) if self.components else u
+
     def density(self, u: Tensor) -> Tensor:
         """Of the mass: (..., n)."""
-        return abs2(self.amplitudes(u)).sum(-2)
+        return abs2(self.amplitudes(u)).sum(self.row_axis)
 
     def integral(self, values: Tensor) -> Tensor:
         """Over the torus and the rows, of values (..., *shape) on any number of points."""
-        return self.grid.length / values.shape[-1] * values.sum((-2, -1) if self.components else -1)
+        count = values.shape[-self.grid.ndim :].numel()
+        return self.grid.volume / count * values.sum(tuple(range(-len(self.shape), 0)))
 
     def as_state(self, value: Any, name: str = "u") -> Tensor:
         u, kind = as_tensor(value, name), type(self).__name__
@@ -255,10 +292,10 @@ class Equation(Holder, ABC):
                 "of the grid to a function of snls.initial."
             )
         u = as_state(u, self.grid.n, name, self.is_complex)
-        if self.components and u.shape[-2:] != self.shape:
+        if self.components and u.shape[self.row_axis :] != self.shape:
             raise ValueError(
                 f"{name} has shape {tuple(u.shape)}, but this {kind} has the fields {', '.join(self.components)}. "
-                f"Stack them to (*batch, {len(self.components)}, {self.grid.n}){self._other_fields(u)}."
+                f"Stack them to (*batch, {', '.join(map(str, self.shape))}){self._other_fields(u)}."
             )
         return u
 
@@ -284,6 +321,7 @@ class Equation(Holder, ABC):
                 f"This {kind} cannot take {type(noise).__name__}{cause}. Use None, or "
                 f"{'' if self.is_complex else 'a real '}{' or '.join(name for name in kinds if name != 'Noise')}."
             )
+        noise.axes_on(self.grid)
         if noise.is_ito and not self.takes_ito:
             raise ValueError(f"{kind} takes its noise in the Stratonovich sense alone: leave calculus out.")
 
@@ -318,7 +356,14 @@ class Equation(Holder, ABC):
     def structure(self) -> Hashable:
         """All that a step reads from a `snapshot` of the equation."""
         values = None if (fixed := self.fixed) is None else (*fixed.values(),)
-        return type(self), self.grid, self.components, values, *[term.structure for term in self.terms]
+        return (
+            type(self),
+            self.grid,
+            self.components,
+            values,
+            self.can_collapse,
+            *[term.structure for term in self.terms],
+        )
 
     def snapshot(self, like: Tensor) -> Self:
         """A copy that keeps this `structure`, whatever is assigned to the original."""
@@ -326,14 +371,15 @@ class Equation(Holder, ABC):
         vars(other).update(vars(self), terms=terms)
         return other
 
-    def refined(self, size: int) -> Self:
+    def refined(self, size: Any) -> Self:
         """The same equation on `size` points. Functions are evaluated there, and values are interpolated."""
         named, grid = self.coefficients(on_cpu(self.grid)).items(), self.grid
         fine = on_points(self, "potential", grid, size)
         for name in (name for name, x in named if name in self.coefficient_axes and x.shape[-1] > 1):
             fine = on_points(fine, name, grid, size)
-        fine.grid, noises = dataclasses.replace(grid, n=size), [one.refined(grid, size) for one in listed(self.noise)]
-        fine.noise = noises[0] if isinstance(self.noise, Noise) else nn.ModuleList(noises) if noises else None
+        fine.grid, noises = dataclasses.replace(grid, n=size), listed(self.noise)
+        if (refined := tuple(one.refined(grid, size) for one in noises)) != noises:
+            fine.noise = refined[0] if isinstance(self.noise, Noise) else nn.ModuleList(refined)
         if self.terms:
             fine.terms = nn.ModuleList(term.refined(grid, size) for term in self.terms)
         return fine

@@ -22,8 +22,16 @@ EQUATIONS = {
     "manakov": Entry("coupled", "CoupledSNLS", (*_WIDER, "coupling", "fields"), {}),
     "kdv": Entry("kdv", "KdV", ("lam",), _GENTLE | {"lam": 6.0, "scheme": "midpoint", "dt": 1e-4, "t_end": 0.5}),
     "wave": Entry("wave", "Wave", ("lam", "mass"), _GENTLE | {"scheme": "gauss-splitting", "dt": 5e-3, "t_end": 8.0}),
+    "gross-pitaevskii": Entry(
+        "gross_pitaevskii",
+        "GrossPitaevskii",
+        ("g", "potential", "mu", "gamma", "temperature", "cutoff"),
+        {"noise": "none", "initial": "smooth", "scheme": "gauss-splitting"},
+    ),
 }
-_SYNONYMS = {word: name for name, entry in EQUATIONS.items() for word in (entry.module, entry.kind.lower())}
+_SYNONYMS = {word: name for name, entry in EQUATIONS.items() for word in (entry.module, entry.kind.lower())} | {
+    "gpe": "gross-pitaevskii"
+}
 
 
 def equation_name(spelling: Any) -> str:

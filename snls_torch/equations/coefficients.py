@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..model.checks import as_tensor, call_on, coefficient, finite_number, hold
-from ..model.grid import Grid, wavenumbers
+from ..model.grid import Grid, arguments, squared_wavenumbers, wavenumbers
 from ..model.messages import AmbiguityWarning, warn
+from .profiles import require_axes
+from .signatures import required_parameters
 
 
 class Coefficients:
@@ -60,27 +63,38 @@ def hold_symbol(module: nn.Module, key: str, value: Any, name: str) -> None:
 
 
 def symbol(value: Any, name: str, grid: Grid, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """Against states of this shape: a function's value at each mode, or a number's on an axis of length 1."""
+    """Against states of this shape: a function's value at each mode, or a number's on axes of length 1.
+
+    On a grid of several axes, a function of one argument gets |k|, and any other gets the wavenumbers of each axis.
+    """
     if not callable(value):
         return coefficient(value, name, like)[(..., *[None] * len(shape))]
-    k = torch.from_numpy(wavenumbers(grid))
+    k, size = arguments(grid, wavenumbers), torch.from_numpy(np.sqrt(squared_wavenumbers(grid)))
+    if grid.ndim > 1 and len(required := required_parameters(value)) not in (0, grid.ndim):
+        if len(required) > 1:
+            raise ValueError(f"{name} takes {len(required)} arguments, but must take |k| or one for each axis.")
+        k = [size]
     values = _require_real(call_on(value, k, like.new_empty(0, dtype=torch.float64)), name)
-    if values.ndim and values.shape[-1] not in (1, grid.n):
+    if grid.ndim > 1:
+        require_axes(values, grid, name)
+    elif values.ndim and values.shape[-1] not in (1, grid.n):
         raise ValueError(f"{name} gave {values.shape[-1]} values on its last axis for the {grid.n} wavenumbers.")
     try:
         values = coefficient(values, name, like)
     except ValueError:
-        at = (~values.to(like.dtype.to_real()).isfinite()).reshape(-1, (values.shape or (1,))[-1]).any(0).nonzero()
-        raise ValueError(f"{name} is not finite at k = {k[int(at[0])]:.6g}.") from None
+        wrong = ~values.to(like.dtype.to_real()).isfinite().cpu() & torch.ones_like(size, dtype=torch.bool)
+        at = tuple(wrong.nonzero()[0, -grid.ndim :].tolist())
+        where = ", ".join(f"{component[at]:.6g}" for component in arguments(grid, wavenumbers))
+        raise ValueError(f"{name} is not finite at k = {where}.") from None
     return values.reshape(*[1] * (len(shape) - values.ndim), *values.shape)
 
 
 def check_symbol(value: Any, name: str, grid: Grid) -> None:
     if callable(value):
         with torch.no_grad():
-            symbol(value, name, grid, (grid.n,), torch.empty(0, dtype=torch.float64, device="cpu"))
+            symbol(value, name, grid, grid.shape, torch.empty(0, dtype=torch.float64, device="cpu"))
     elif isinstance(value, float):
         finite_number(value, name)
-    if isinstance(value, Tensor) and value.shape == (grid.n,):
-        doubt = f"{name} has shape ({grid.n},), which means a number for each of {grid.n} samples."
+    if isinstance(value, Tensor) and value.shape == grid.shape:
+        doubt = f"{name} has shape {grid.shape}, which means a number for each of {grid.size} samples."
         warn(f"{doubt} For a value at each wavenumber, pass a function: lambda k: values.", AmbiguityWarning)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.checks import coefficient, hold, host_any, is_checking, plain, whole_number
-from ..model.fourier import abs2, to_grid, to_modes
+from ..model.checks import coefficient, hold, host_any, is_checking, plain, root_of, whole_number
+from ..model.fourier import abs2, each_axis, to_grid, to_modes
 from ..model.grid import Grid
 from ..model.noise import Channels, FlowNoise, real_motions
 from .base import Coefficients
@@ -24,7 +24,7 @@ class PolarizationNoise(FlowNoise):
     """`i sqrt(gamma) sum_j sigma_j u_x o dB_j` on the left, for two fields, with the Pauli matrices sigma_j.
 
     It keeps the total mass, and the differential group delay has the mean square 12 gamma t. The sigma_j do not
-    commute, so every scheme has strong order 1/2 with it, and weak order 1.
+    commute, so every scheme has strong order 1/2 with it, and weak order 1. On several axes, x is the last.
 
     Args:
         gamma: a number, a tensor with batch axes or a parameter. The motions are those of `BasisNoise`.
@@ -37,32 +37,25 @@ class PolarizationNoise(FlowNoise):
     def __init__(self, gamma: Any, kappa: Any = 1.0) -> None:
         super().__init__(kappa)
         hold(self, "gamma", gamma)
-        self._gamma(torch.empty(0, dtype=torch.float64, device=getattr(self.gamma, "device", "cpu")))
+        root_of(self.gamma, "gamma", torch.empty(0, dtype=torch.float64, device=getattr(self.gamma, "device", "cpu")))
 
     @property
     def is_silent(self) -> bool:
         return super().is_silent or (isinstance(self.gamma, float) and self.gamma == 0)
 
-    def _gamma(self, like: Tensor) -> Tensor:
-        gamma = coefficient(self.gamma, "gamma", like)
-        if is_checking() and host_any(gamma < 0):
-            raise ValueError(f"gamma must not be negative, but is {float(plain(gamma).detach().min()):g}.")
-        if is_checking() and gamma.requires_grad and host_any(gamma == 0):
-            raise ValueError("The noise has no derivative in gamma at 0. Start above 0, or train kappa with gamma = 1.")
-        return gamma
-
     def channels(self, grid: Grid) -> Channels:
         return Channels(2)
 
     def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
-        return self._scaled(self._gamma(like).sqrt().unsqueeze(-1), "gamma")
+        return self._scaled(root_of(self.gamma, "gamma", like).unsqueeze(-1), "gamma")
 
-    def field(self, amplitude: Tensor, draws: Tensor, n: int) -> Tensor:
+    def field(self, amplitude: Tensor, draws: Tensor, n: Any) -> Tensor:
         return amplitude.unsqueeze(-2) * real_motions(draws, 3)
 
-    def flow(self, u: Tensor, increments: Tensor, k: Tensor) -> Tensor:
+    def flow(self, u: Tensor, increments: Tensor, k: Any) -> Tensor:
         """exp(-i k sigma . b) on each mode."""
-        (b1, b2, b3), (x, y) = increments.split(1, -1), to_modes(u).unbind(1)
+        b1, b2, b3 = (b[(..., *[None] * (u.ndim - 3))] for b in increments.split(1, -1))
+        (x, y), k = to_modes(u).unbind(1), each_axis(k)[-1]
         size = positive_root(b1 * b1 + b2 * b2 + b3 * b3)
         cosine, sine, mixed = torch.cos(k * size), -1j * (torch.sin(k * size) / size), b1 + 1j * b2
         turned = b3 * x + mixed.conj() * y, mixed * x - b3 * y
@@ -72,20 +65,20 @@ class PolarizationNoise(FlowNoise):
 class Coupling(Pairing):
     """Fields (..., fields, n) under a matrix (..., fields, fields, 1), or under one of all ones.
 
-    The pairs are those of a <= b, so that no transform is taken twice.
+    The pairs are those of a <= b, so that no transform is taken twice. Only `felt` takes a grid of several axes.
     """
 
-    def __init__(self, fields: int, matrix: Tensor | None) -> None:
-        self.fields, self.matrix = range(fields), matrix
+    def __init__(self, fields: int, matrix: Tensor | None, ndim: int = 1) -> None:
+        self.fields, self.matrix, self.axis = range(fields), matrix, -1 - ndim
         self.both = [(a, b) for a in self.fields for b in range(a, fields)]
 
     def _weighted(self, a: int, b: int, x: Tensor) -> Tensor:
-        return x if self.matrix is None else self.matrix[..., a, b, :] * x
+        return x if self.matrix is None else self.matrix.select(self.axis - 1, a).select(self.axis, b) * x
 
     def _rows(self, term: Any) -> Tensor:
         """Row a is the sum over b of C_ab term(a, b)."""
         rows = [[self._weighted(a, b, term(a, b)) for b in self.fields] for a in self.fields]
-        return torch.stack([sum(row[1:], row[0]) for row in rows], -2)
+        return torch.stack([sum(row[1:], row[0]) for row in rows], self.axis)
 
     def pairs(self, x: Tensor, y: Tensor) -> Tensor:
         xs, ys = x.unbind(-2), y.unbind(-2)
@@ -99,8 +92,8 @@ class Coupling(Pairing):
 
     def felt(self, density: Tensor) -> Tensor:
         if self.matrix is None:
-            return density.sum(-2, keepdim=True)
-        densities = density.unbind(-2)
+            return density.sum(self.axis, keepdim=True)
+        densities = density.unbind(self.axis)
         return self._rows(lambda a, b: densities[b])
 
     def rotation(self, rate: RotationRate, power: Tensor) -> Tensor:
@@ -133,7 +126,6 @@ class CoupledSNLS(SNLS):
     """
 
     coupling: Any
-    coefficient_axes = {"coupling": 3}  # noqa: RUF012
     noises = (*SNLS.noises, PolarizationNoise)
     offers = ("midpoint", "averaged", "rate")
 
@@ -180,13 +172,21 @@ class CoupledSNLS(SNLS):
 
     def coefficients(self, like: Tensor) -> dict[str, Tensor]:
         named = super().coefficients(like)
-        return named if self.coupling is None else named | {"coupling": self._coupling(like).unsqueeze(-1)}
+        if self.coupling is None:
+            return named
+        return named | {"coupling": self._coupling(like)[(..., *[None] * self.grid.ndim)]}
+
+    def axes_of(self, name: str) -> int:
+        return 2 + self.grid.ndim if name == "coupling" else super().axes_of(name)
+
+    def may_attract(self) -> bool:
+        return self.coupling is not None or super().may_attract()
 
     def pairing(self, c: Coefficients) -> Coupling:
-        return Coupling(self.fields, c.coupling if "coupling" in c else None)
+        return Coupling(self.fields, c.coupling if "coupling" in c else None, self.grid.ndim)
 
     def further_invariants(self, u: Tensor, c: Coefficients) -> dict[str, Tensor]:
-        masses = (self.grid.dx * abs2(u).sum(-1)).unbind(-1)
+        masses = (self.grid.cell * abs2(u).sum(self.grid.dims)).unbind(-1)
         return {f"mass_{a + 1}": mass for a, mass in enumerate(masses)} | super().further_invariants(u, c)
 
     def kept_but_for_growth(self) -> set[str]:
@@ -203,4 +203,4 @@ class CoupledSNLS(SNLS):
         return np.sqrt(shares)[:, None] * super().soliton_at(y, a, velocity)
 
     def _other_fields(self, u: Tensor) -> str:
-        return f", or build the equation with fields={u.shape[-2]}" if u.ndim > 1 else ""
+        return f", or build the equation with fields={u.shape[self.row_axis]}" if u.ndim > self.grid.ndim else ""

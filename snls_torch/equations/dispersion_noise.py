@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..model.checks import coefficient, hold
+from ..model.fourier import each_axis, squared
 from ..model.grid import Grid
 from ..model.noise import Channels, FlowNoise
 from .maps.spectral import apply_multiplier
@@ -35,8 +36,9 @@ class DispersionNoise(FlowNoise):
     def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
         return self._scaled(coefficient(self.sigma, "sigma", like).unsqueeze(-1), "sigma")
 
-    def field(self, amplitude: Tensor, draws: Tensor, n: int) -> Tensor:
+    def field(self, amplitude: Tensor, draws: Tensor, n: Any) -> Tensor:
         return amplitude.unsqueeze(-2) * draws.real
 
-    def flow(self, u: Tensor, increments: Tensor, k: Tensor) -> Tensor:
-        return apply_multiplier(torch.exp(-1j * (increments[(..., *[None] * (u.ndim - 2))] * k**2)), u)
+    def flow(self, u: Tensor, increments: Tensor, k: Any) -> Tensor:
+        phase = increments[(..., *[None] * (u.ndim - 2))] * squared(k)
+        return apply_multiplier(torch.exp(-1j * phase), u, len(each_axis(k)))

@@ -51,9 +51,13 @@ def grows(equation: Equation) -> bool:
     return bool(_losses(equation)) or any(noise.is_ito for noise in equation.active_noises)
 
 
+def _uniform_variance(noise: Noise, equation: Equation, like: Tensor) -> Tensor:
+    return noise.local_variance(equation.grid, like).flatten(-equation.grid.ndim)[..., 0]
+
+
 def growth(equation: Equation, like: Tensor) -> Tensor:
     """The rate that a uniform damping and Itô noises give the mass."""
-    gains = [noise.local_variance(equation.grid, like)[..., 0] for noise in equation.active_noises if noise.is_ito]
+    gains = [_uniform_variance(noise, equation, like) for noise in equation.active_noises if noise.is_ito]
     return sum([*gains, *(-2 * coefficient(term.rate, "rate", like) for term in _losses(equation))], like.new_zeros(()))
 
 
@@ -66,9 +70,9 @@ def mean_laws(equation: Equation, start: dict[str, Tensor], t: Tensor) -> dict[s
         and changing
         and all(isinstance(x, AdditiveNoise | ComplexNoise) for x in changing)
     ):
-        variances = [(noise.additive, noise.local_variance(grid, mass)[..., 0]) for noise in changing]
+        variances = [(noise.additive, _uniform_variance(noise, equation, mass)) for noise in changing]
         exponent = t * sum((x for additive, x in variances if not additive), growth(equation, mass))
-        inflow = equation.fields * grid.length * sum(x for additive, x in variances if additive)
+        inflow = equation.fields * grid.volume * sum(x for additive, x in variances if additive)
         safe = torch.where(exponent == 0, 1, exponent)
         found["mass"] = mass * exponent.exp() + inflow * t * torch.where(exponent == 0, 1, safe.expm1() / safe)
     real = [noise for noise in noises if isinstance(noise, RealNoise) and not noise.is_ito]

@@ -7,13 +7,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..model.checks import as_complex, as_real, as_state, as_tensor
 from ..model.fourier import abs2, to_modes
-from ..model.grid import Grid, wavenumbers
+from ..model.grid import Grid, mesh, odd_wavenumbers, squared_wavenumbers
 from ..model.precision import require_double, widened
 from .base import Coefficients, Equation
 from .maps.spectral import constant
@@ -39,35 +38,40 @@ def _fields(u: Any, space: Grid | Equation) -> tuple[Tensor, Grid]:
     """(..., fields, n)."""
     if isinstance(space, Equation):
         return space.amplitudes(space.as_state(u)), space.grid
-    return as_state(u, space.n).unsqueeze(-2), space
+    return as_state(u, space.n).unsqueeze(-1 - space.ndim), space
 
 
 @_in_double
 def mass(u: Any, grid: Grid | Equation) -> Tensor:
     """int |u|^2 dx."""
     u, grid = _fields(u, grid)
-    return grid.dx * abs2(u).sum(-1).sum(-1)
+    return grid.cell * abs2(u).sum(grid.dims).sum(-1)
 
 
 @_in_double
 def spectrum(u: Any, grid: Grid | Equation) -> Tensor:
     """|v_k|^2 in the order of `grid.k`. It sums to the mean of |u|^2."""
-    return abs2(to_modes(_fields(u, grid)[0])).sum(-2)
+    u, grid = _fields(u, grid)
+    return abs2(to_modes(u, grid.ndim)).sum(-1 - grid.ndim)
 
 
 @_in_double
 def momentum(u: Any, grid: Grid | Equation) -> Tensor:
-    """Im int conj(u) u_x dx, which is zero for a real field. The Nyquist mode is a standing wave, and has none."""
+    """Im int conj(u) u_x dx, which is zero for a real field. The Nyquist mode is a standing wave, and has none.
+
+    On a grid of several axes, its components lie along a new last axis.
+    """
     power, grid = spectrum(u, grid), _fields(u, grid)[1]
-    return grid.length * (constant(wavenumbers(grid) * (2 * np.arange(grid.n) != grid.n), u) * power).sum(-1)
+    components = [grid.volume * (constant(k, u) * power).sum(grid.dims) for k in mesh(grid, odd_wavenumbers)]
+    return torch.stack(components, -1) if grid.ndim > 1 else components[0]
 
 
 @_in_double
 def sobolev_norm(u: Any, grid: Grid | Equation, s: float = 1.0) -> Tensor:
     """The H^s norm, sqrt(L sum (1 + k^2)^s |v_k|^2). `s = 0` gives the L2 norm."""
     u, grid = _fields(u, grid)
-    k = constant(wavenumbers(grid), u)
-    return torch.linalg.vector_norm((grid.length * (1 + k**2) ** s).sqrt() * to_modes(u), dim=(-2, -1))
+    weights = (grid.volume * (1 + constant(squared_wavenumbers(grid), u)) ** s).sqrt()
+    return torch.linalg.vector_norm(weights * to_modes(u, grid.ndim), dim=(-1 - grid.ndim, *grid.dims))
 
 
 class _Measured:
@@ -86,7 +90,7 @@ class _Measured:
         return values.unsqueeze(len(batch)) if batch and has_time_axis else values
 
     def _now(self, drive: Profile) -> Tensor:
-        like, times = self.u.select(-2, 0) if self.equation.components else self.u, self.times
+        like, times = self.equation.one_row(self.u), self.times
         if not drive.time_dependent:
             return self._aligned(drive.at(like), len(drive.shape))
         if times is None:
@@ -100,12 +104,14 @@ class _Measured:
         total = equation.hamiltonian(self.u, self.c.also(**drives))
         if "potential" not in drives:
             return total
-        return total + equation.grid.dx / 2 * (drives["potential"] * equation.density(self.u)).sum(-1)
+        felt = (drives["potential"] * equation.density(self.u)).sum(equation.grid.dims)
+        return total + equation.grid.cell * equation.potential_weight * felt
 
 
 @_in_double
 def energy(u: Any, equation: Equation, t: Any = None) -> Tensor:
     """The equation's own, and 1/2 int V |u|^2. For `SNLS`, its own is 1/2 int |u_x|^2 + lam/4 int |u|^4.
+    `GrossPitaevskii` has twice these, in its units.
 
     Args:
         t: one time, or `solution.t` for states (*batch, times, *shape). Whatever depends on time needs it. Without it,
@@ -122,6 +128,11 @@ def invariants(u: Any, equation: Equation, t: Any = None) -> dict[str, Tensor]:
     if type(equation).hamiltonian is not Equation.hamiltonian:
         found["energy"] = states.energy()
     return found | equation.further_invariants(states.u, states.c)
+
+
+def invariant_names(equation: Equation) -> list[str]:
+    """Those of `invariants`. They do not depend on the states, so there are none to measure."""
+    return [*invariants(torch.zeros(0, *equation.shape, device="cpu"), equation, 0.0)]
 
 
 def mean_laws(start: dict[str, Tensor], equation: Equation, t: Tensor) -> dict[str, Tensor]:

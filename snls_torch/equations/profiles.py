@@ -1,7 +1,6 @@
-"""What may vary in time and space, as a potential or a source: its values, and which argument is the time."""
+"""What may vary in time and space, as a potential or a source."""
 
 import contextlib
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,73 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..model.checks import as_complex, as_real, at_home, call_on, has_values, host_any, require_finite
+from ..model.checks import as_complex, as_real, at_home, axes_fault, call_on, has_values, host_any, require_finite
 from ..model.fourier import interpolated
-from ..model.grid import Grid, on_cpu
+from ..model.grid import Grid, arguments
 from ..model.holder import Holder
 from ..model.messages import AmbiguityWarning, warn
 from .maps.spectral import added
+from .signatures import call, time_slot
 
-TIME = ("t", "time")
-SPACE = ("x", "xs", "pos", "position", "points")
 Held = TypeVar("Held", bound=Holder)
-Slot = int | str | None  # the position of the time, its keyword, or None for V(x)
 
 
-def _parameters(function: Any) -> list[inspect.Parameter]:
-    try:
-        parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
-    except ValueError:  # a built-in such as torch.cos
-        return []
-    return [p for p in parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-
-
-def _name(parameter: inspect.Parameter) -> str:
-    return parameter.name.strip("_")
-
-
-def _open_times(function: Any) -> list[inspect.Parameter]:
-    """Arguments after the first that are named as a time, and that `functools.partial` has not set."""
-    bound = getattr(function, "keywords", ())
-    return [p for p in _parameters(function)[1:] if _name(p) in TIME and p.name not in bound]
-
-
-def _is_placeholder(parameter: inspect.Parameter) -> bool:
-    default = parameter.default
-    return default is parameter.empty or default is None or (isinstance(default, int | float) and default == 0)
-
-
-def time_slot(function: Any, name: str = "a potential") -> Slot:
-    """Names decide. Where they do not, two arguments are (t, x)."""
-    required = [p for p in _parameters(function) if p.default is p.empty]
-    if len(required) > 2:
-        raise ValueError(
-            f"{name.capitalize()} must be a function of (x) or (t, x), but takes {len(required)} arguments."
-        )
-    if len(required) == 2 and required[1].kind is not required[1].KEYWORD_ONLY:
-        first, second = map(_name, required)
-        return int(first in SPACE or (second in TIME and first != "z"))  # along a fibre, z is what advances
-    times = [p for p in _open_times(function) if _is_placeholder(p)]
-    return None if not times else 1 if times[0].kind is times[0].POSITIONAL_ONLY else times[0].name
-
-
-def warn_of_other_readings(function: Any, name: str = "the potential V") -> None:
-    parameters = _parameters(function)
-    for parameter in _open_times(function):
-        if parameter.default is parameter.empty and _name(parameters[0]) == "z":
-            reading = "z is taken as the variable that advances, and t as the grid. To say which, name them (t, x)."
-        elif not _is_placeholder(parameter) and sum(p.default is p.empty for p in parameters) < 2:
-            reading = (
-                f"{parameter.name} stays at its default for the whole run. Remove the default to let it advance, "
-                "or set it with functools.partial to keep it."
-            )
-        else:
-            continue
-        warn(f"In {name}({', '.join(p.name for p in parameters)}), {reading}", AmbiguityWarning)
-
-
-def call(function: Any, slot: Slot, t: Tensor, x: Tensor) -> Any:
-    return function(x, **{slot: t}) if isinstance(slot, str) else function(x, t) if slot else function(t, x)
+def require_axes(values: Tensor, grid: Grid, name: str) -> None:
+    """A number, or values with every axis of a grid that has several. Where they are constant, its size may be 1."""
+    last = values.shape[-grid.ndim :]
+    if last and (len(last) < grid.ndim or any(size not in (1, n) for size, n in zip(last, grid.shape, strict=True))):
+        raise ValueError(f"{name} {axes_fault(values.shape, grid.shape)}")
 
 
 class Profile(NamedTuple):
@@ -90,13 +38,15 @@ class Profile(NamedTuple):
 
     @property
     def time_dependent(self) -> bool:
-        return callable(self.value) and (self.uniform or time_slot(self.value, self.name) is not None)
+        return callable(self.value) and (self.uniform or time_slot(self.value, self.name, self.grid.ndim) is not None)
 
     def at(self, like: Tensor, t: float | None = None) -> Tensor:
         """(..., *shape). `like` has the batch axes and one more. Only a profile that depends on time needs `t`."""
         if t is not None and self.time_dependent:
             return self.series(like, [t]).squeeze(-1 - len(self.shape))
-        values = self._cast(call_on(self.value, on_cpu(self.grid), like) if callable(self.value) else self.value, like)
+        values = self._cast(
+            call_on(self.value, arguments(self.grid), like) if callable(self.value) else self.value, like
+        )
         require_finite(values, self.name)
         return self._spread(values, like)
 
@@ -109,10 +59,13 @@ class Profile(NamedTuple):
         n, name, axes = self.grid.n, self.name.capitalize(), len(self.shape)
         if self.uniform:
             return values[(..., *[None] * axes)]
-        if values.ndim > 0 and values.shape[-1] not in (1, n):
+        if (ndim := self.grid.ndim) > 1:
+            require_axes(values, self.grid, name)
+        elif values.ndim > 0 and values.shape[-1] not in (1, n):
             raise ValueError(f"{name} has {values.shape[-1]} values on its last axis, but the grid has {n}.")
-        if axes > 1 and values.ndim > 1 and values.shape[-2] not in (1, self.shape[0]):
-            raise ValueError(f"{name} has shape {tuple(values.shape)}, but must be ({n},) or end in {self.shape}.")
+        if axes > ndim and values.ndim > ndim and values.shape[-axes] not in (1, self.shape[0]):
+            shapes = f"{self.grid.shape} or end in {self.shape}"
+            raise ValueError(f"{name} has shape {tuple(values.shape)}, but must be {shapes}.")
         if axes == 1 and values.shape[-2:] == (n, 1):
             letter = "F" if self.is_complex else "V"
             doubt = (
@@ -126,14 +79,16 @@ class Profile(NamedTuple):
 
     def series(self, like: Tensor, times: list[float]) -> Tensor:
         """At each time, (..., times, *shape). It waits for the device twice at most, however many they are."""
-        function, slot = self.value, None if self.uniform else time_slot(self.value)
+        function, slot = self.value, None if self.uniform else time_slot(self.value, ndim=self.grid.ndim)
         has_weights = isinstance(function, nn.Module) and next(function.parameters(), None) is not None
 
         def series(device: torch.device, dtype: torch.dtype, clock: torch.dtype) -> Tensor:
-            x = on_cpu(self.grid).to(device, dtype)
+            x = [axis.to(device, dtype) for axis in arguments(self.grid)]
 
             def at(t: Tensor) -> Tensor:
-                return self._spread(self._cast(function(t) if self.uniform else call(function, slot, t, x), like), like)
+                return self._spread(
+                    self._cast(function(t) if self.uniform else call(function, slot, t, *x), like), like
+                )
 
             return _for_each(at, torch.from_numpy(np.array(times, float)).to(device, clock))
 
@@ -159,11 +114,12 @@ def gathered(drives: dict[str, Tensor]) -> dict[str, Tensor]:
     return found
 
 
-def on_points(holder: Held, name: str, grid: Grid, size: int) -> Held:
+def on_points(holder: Held, name: str, grid: Grid, size: Any) -> Held:
     """A copy in which this attribute, if it is values on the grid, is interpolated to `size` points."""
     values = getattr(holder, name)
-    on_grid = isinstance(values, Tensor) and values.shape[-1:] == (grid.n,)
-    return holder.replaced(name, interpolated(values, size) if on_grid else values, is_complex=True)
+    if isinstance(values, Tensor) and values.ndim and values.shape[-grid.ndim :].numel() > 1:
+        values = interpolated(values.expand(*values.shape[: -grid.ndim], *grid.shape), size)
+    return holder.replaced(name, values, is_complex=True)
 
 
 def _for_each(at: Callable[[Tensor], Tensor], times: Tensor) -> Tensor:

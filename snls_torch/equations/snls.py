@@ -1,6 +1,7 @@
 """The cubic Schrödinger equation."""
 
 import functools
+import math
 from collections.abc import Collection, Sequence
 from typing import Any, ClassVar
 
@@ -9,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from ..model.checks import hold
-from ..model.fourier import abs2, interpolated, real_filter, to_grid, to_modes
-from ..model.grid import Grid, wavenumbers
+from ..model.fourier import abs2, interpolated, real_filter, squared, to_grid, to_modes
+from ..model.grid import Grid, require_line, squared_wavenumbers
 from ..model.initial import bright_soliton, one_number
 from ..model.legendre import gauss_rule
 from ..model.noise import AdditiveNoise, BasisNoise, ComplexNoise, FlowNoise, Noise, RealNoise, listed
@@ -20,15 +21,18 @@ from .coefficients import check_symbol, hold_symbol, symbol, term_prefix
 from .flows import Resonance
 from .maps.pairing import Pairing
 from .maps.resonance import ResonanceMaps
-from .maps.spectral import added, apply_multiplier, cayley, constant, kick
+from .maps.spectral import added, apply_multiplier, cayley, constant, kick, wave_vector
 from .profiles import Profile
+from .schrodinger import Schrodinger
 from .terms import Damping, Source, Term
 
 LEAST_DISPERSION = 1e-30  # for none at all: the resonance maps divide by it, and have long reached their limit
 
 
-class SNLS(Equation):
+class SNLS(Schrodinger):
     """i du + (d u_xx - lam |u|^2 u - V u) dt = kappa u o dW on a torus, with any further terms.
+
+    On a grid of several axes, u_xx is the Laplacian, and functions of x take (x, y) or (x, y, z).
 
     Args:
         lam: positive defocuses, negative focuses. A number, a tensor with batch axes, a parameter or a function of t.
@@ -36,7 +40,8 @@ class SNLS(Equation):
         potential: real values (..., n), a number, or a function or module `V(x)` or `V(t, x)` that returns them.
             Arguments named `x` and `t` may come in either order.
         dispersion: the d above, as `lam` may be; or a real function or module `Omega(k)`, for the free flow
-            exp(-i Omega t). The resonance schemes and Crank-Nicolson need a plain number.
+            exp(-i Omega t). The resonance schemes and Crank-Nicolson need a plain number, and one dimension.
+            On several axes, it is `Omega(kx, ky)`, or a function of one argument, which gets |k|.
         terms: a list from `snls.terms`.
     """
 
@@ -46,7 +51,7 @@ class SNLS(Equation):
     offers: ClassVar[tuple[str, ...]] = ("midpoint", "averaged", "cubic", "rate")
     linear = ("dispersion",)
     kept_without_noise = ("mass", "energy")
-    reversible = takes_ito = True
+    reversible = takes_ito = any_dimension = separable = True
 
     def __init__(
         self,
@@ -86,10 +91,22 @@ class SNLS(Equation):
         named, grid = super().coefficients(like), self.grid
         if not isinstance(self.dispersion, float):
             omega = symbol(self.dispersion, "The dispersion", grid, self.shape, like)
-            named["omega"] = omega if callable(self.dispersion) else omega * constant(wavenumbers(grid) ** 2, like)
+            named["omega"] = omega if callable(self.dispersion) else omega * constant(squared_wavenumbers(grid), like)
+            named |= {"spread": self._spread_of(named["omega"].detach())} if grid.ndim > 1 else {}
         if variances := [noise.local_variance(grid, like) for noise in listed(self.noise) if noise.is_ito]:
-            named["gain"] = (added(*variances) / 2)[(..., *[None] * (len(self.shape) - 1), slice(None))]
+            named["gain"] = (added(*variances) / 2)[(..., *[None] * bool(self.components), *[slice(None)] * grid.ndim)]
         return named
+
+    def _spread_of(self, omega: Tensor) -> Tensor:
+        """The least curvature on any axis, out to half its largest wavenumber, if all have one sign."""
+        grid, curvatures = self.grid, []
+        modes = omega.expand(*omega.shape[: -grid.ndim], *grid.shape).flatten(-grid.ndim)
+        for j, axis in enumerate(grid.axes):
+            stride, half = math.prod(grid.shape[j + 1 :]), axis.n // 4
+            low, middle, high = (modes[..., stride * mode] for mode in (axis.n - half, 0, half))
+            curvatures.append(((low + high) / 2 - middle) / (axis.dk * half) ** 2)
+        every = torch.stack(curvatures)
+        return (every.amin(0).clamp(min=0) + every.amax(0).clamp(max=0))[(..., *[None] * grid.ndim)]
 
     @property
     def drives(self) -> dict[str, Profile]:
@@ -108,7 +125,8 @@ class SNLS(Equation):
     @property
     def obstacle(self) -> str:
         nonlocal_terms = [type(term).__name__ for term in self.terms if term.role in ("response", "weight")]
-        return " and ".join(["a dispersion that is no plain number"] * (self.fixed is None) + nonlocal_terms)
+        causes = [f"{self.grid.ndim} dimensions"] * (self.grid.ndim > 1)
+        return " and ".join(causes + ["a dispersion that is no plain number"] * (self.fixed is None) + nonlocal_terms)
 
     def free_time(self, dt: float) -> float:
         return dt if self.dispersion == 1 else dt * (self.dispersion or LEAST_DISPERSION)
@@ -119,10 +137,23 @@ class SNLS(Equation):
         """How its fields meet in the cubic term."""
         return Pairing()
 
-    def frequencies(self, k: Tensor, c: Coefficients) -> Tensor:
-        return c.omega if "omega" in c else self.dispersion * k**2
+    def frequencies(self, k: Any, c: Coefficients) -> Tensor:
+        return c.omega if "omega" in c else self.dispersion * squared(k)
 
-    def linear_flow(self, k: Tensor, t: float, c: Coefficients) -> Tensor:
+    def kinetic(self, k: Any, c: Coefficients) -> Tensor:
+        return self.frequencies(k, c)
+
+    def interaction(self, density: Tensor, c: Coefficients) -> Tensor:
+        return added(c.lam * self.pairing(c).felt(density), self.total("potential", density, c))
+
+    def spread(self, c: Coefficients) -> Any:
+        return c.spread if "spread" in c else self.dispersion
+
+    def may_attract(self) -> bool:
+        are_plain = isinstance(self.lam, float) and isinstance(self.dispersion, float)
+        return not are_plain or self.lam * self.dispersion < 0 or "potential" in self.roles
+
+    def linear_flow(self, k: Any, t: float, c: Coefficients) -> Tensor:
         return torch.exp(-1j * t * self.frequencies(k, c))
 
     def felt(self, density: Tensor, part: Part) -> Tensor:
@@ -134,27 +165,28 @@ class SNLS(Equation):
         if "weight" not in part.c:
             return kick(u, part.w, None, part.strength, functools.partial(self.felt, part=part))
         # Self-steepening has no closed flow. The implicit midpoint rule keeps its photon number.
-        v, cubic = to_modes(kick(u, part.w / 2, None)), part._replace(w=None, source=None)
+        ndim, cubic = self.grid.ndim, part._replace(w=None, source=None)
+        v = to_modes(kick(u, part.w / 2, None), ndim)
         stage = part.iterate(lambda stage: v + self.rate(stage, cubic) / 2, v)
-        return kick(to_grid(2 * stage - v), part.w / 2, None)
+        return kick(to_grid(2 * stage - v, ndim), part.w / 2, None)
 
     def rate(self, v: Tensor, part: Part) -> Tensor:
-        u = to_grid(v)
+        u = to_grid(v, ndim := self.grid.ndim)
         cubic, turned = part.strength * self.felt(abs2(u), part) * u, None if part.w is None else part.w * u
         if "weight" not in part.c:
-            return -1j * to_modes(added(cubic, turned, part.source))
+            return -1j * to_modes(added(cubic, turned, part.source), ndim)
         others = added(turned, part.source)
-        return -1j * added(part.c.weight * to_modes(cubic), None if others is None else to_modes(others))
+        return -1j * added(part.c.weight * to_modes(cubic, ndim), None if others is None else to_modes(others, ndim))
 
     def forced(self, u: Tensor, source: Tensor) -> Tensor:
         return u - 1j * source
 
     def split_off(self, part: Part, inside: Collection[str]) -> list[Move]:
-        c, roles = part.c, [role for role in self.roles if role not in inside]
+        c, ndim, roles = part.c, self.grid.ndim, [role for role in self.roles if role not in inside]
 
         def damp(u: Tensor) -> Tensor:
             factor = torch.exp(-part.t * self.total("decay", part.k, c))
-            return factor * u if factor.shape[-1] == 1 else apply_multiplier(factor, u)
+            return factor * u if factor.shape[-ndim:].numel() == 1 else apply_multiplier(factor, u, ndim)
 
         def turn(u: Tensor) -> Tensor:
             phase = part.t * self.total("potential", abs2(u), c) if "potential" in roles else None
@@ -173,9 +205,13 @@ class SNLS(Equation):
     # What is measured.
 
     def hamiltonian(self, u: Tensor, c: Coefficients) -> Tensor:
-        """1/2 int conj(u) Omega u + lam/4 int |u|^4, with the quartic term on the padded grid, and the local terms."""
-        k, fine = constant(wavenumbers(self.grid), u), abs2(interpolated(u, 2 * self.grid.n))
-        density = self.grid.n / 2 * self.frequencies(k, c) * abs2(to_modes(u))
+        """1/2 int conj(u) Omega u + lam/4 int |u|^4, and the local terms.
+
+        In one dimension the quartic term is taken on the padded grid, as the resonance schemes take it.
+        """
+        grid = self.grid
+        fine = abs2(interpolated(u, 2 * grid.n) if grid.ndim == 1 else u)
+        density = grid.size / 2 * self.frequencies(wave_vector(grid, u), c) * abs2(to_modes(u, grid.ndim))
         if "potential" in self.roles:  # half the integral of f from 0, in a variable that smooths a root there
             for node, weight in zip(*gauss_rule(24), strict=True):
                 density = density + weight * node * abs2(u) * self.total("potential", node**2 * abs2(u), c)
@@ -184,9 +220,9 @@ class SNLS(Equation):
         return self.integral(density) + self.integral(c.lam / 4 * fine * self.pairing(c).felt(fine))
 
     def further_invariants(self, u: Tensor, c: Coefficients) -> dict[str, Tensor]:
-        if (weight := self.total("weight", constant(wavenumbers(self.grid), u), c)) is None:
+        if (weight := self.total("weight", wave_vector(self.grid, u), c)) is None:
             return {}
-        return {"photon_number": self.integral(self.grid.n * abs2(to_modes(u)) / weight)}
+        return {"photon_number": self.integral(self.grid.size * abs2(to_modes(u, self.grid.ndim)) / weight)}
 
     def kept_but_for_growth(self) -> set[str]:
         """The invariants that only a uniform loss or gain changes."""
@@ -216,6 +252,8 @@ def require_cubic(equation: Equation, user: str, plain: bool = False) -> None:
     """A `plain` one has u_xx, a steady lam, at most one Stratonovich field of noise, and no term but a quintic."""
     if "cubic" not in equation.offers:
         raise ValueError(f"{user} is for SNLS, and not for {type(equation).__name__}.")
+    if plain:
+        require_line(equation.grid, user)
     noises, terms = listed(equation.noise), [type(term).__name__ for term in equation.terms]
     further = {
         "another dispersion": equation.fixed != {"dispersion": 1.0},

@@ -43,3 +43,31 @@ def butterfly(x: list[Complex], factors: Sequence[Complex | int], sign: int) -> 
         a, b, c, d = x[0] + x[1], x[0] - x[1], x[2] + x[3], (x[2] - x[3]).times_i()
         x = [a + c, b + d, a - c, b - d]
     return [x[0], *[_turned(z, w, sign) for z, w in zip(x[1:], factors, strict=True)]] if sign < 0 and factors else x
+
+
+def small_transform(x: list[Complex]) -> list[Complex]:
+    """Forward, with the modes in order, for a prime or a power of two that is small enough to be written out."""
+    count, half = len(x), len(x) // 2
+    if count in (2, 4):
+        modes = butterfly(x, [], -1)
+        return [modes[index] for index in bit_reversal(count)]
+    if count == 8:
+        even, odd = small_transform(x[::2]), small_transform(x[1::2])
+        odd = [odd[0], _turned(odd[1], 1, 1), _turned(odd[2], 2, 1), _turned(_turned(odd[3], 2, 1), 1, 1)]
+        return [*map(Complex.__add__, even, odd), *map(Complex.__sub__, even, odd)]
+    pairs = [*zip(x[1 : half + 1], x[:half:-1], strict=True)]
+    sums, differences = [a + b for a, b in pairs], [a - b for a, b in pairs]
+    ahead, behind = list[Complex](), list[Complex]()
+    for mode in range(1, half + 1):
+        factors = turn(-mode * np.arange(1, half + 1), count).tolist()
+        first, *rest = [z * float(w.imag) for z, w in zip(differences, factors, strict=True)]
+        cosines, sines = sum((z * w.real for z, w in zip(sums, factors, strict=True)), x[0]), sum(rest, first).times_i()
+        ahead, behind = [*ahead, cosines + sines], [cosines - sines, *behind]
+    return [sum(sums, x[0]), *ahead, *behind]
+
+
+def chirps(length: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of Bluestein's method on `size` points: the factor before and after, and the modes of what it convolves with."""
+    lag = np.minimum(np.arange(size), size - np.arange(size))
+    spectrum = np.fft.fft(turn(lag**2, 2 * length) * (lag < length), norm="forward")
+    return turn(-(np.arange(length) ** 2), 2 * length), spectrum

@@ -31,6 +31,11 @@ class Plan(NamedTuple):
     verdict: Slot
     tables: Tables
 
+    @staticmethod
+    def of(roots: Sequence[Node], shape: Geometry, tables: Tables, together: bool) -> "Plan":
+        """`together` is whether barriers that do not depend on each other are best run side by side."""
+        return Plan(shape, schedule(roots, verdict := Slot(0, 64), together), verdict, tables)
+
 
 class Launch(NamedTuple):
     arrays: dict[str, tuple[int, ...]]  # for each name, an address and the strides in bytes of the `COUNTERS`
@@ -44,15 +49,11 @@ class Launch(NamedTuple):
 class Target(Hashable, Protocol):
     """A kind of processor. Equal targets share their programs."""
 
-    @property
-    def together(self) -> bool:
-        """Whether barriers that do not depend on each other are best run side by side."""
-
-    def geometry(self, n: int, bits: int) -> Geometry:
+    def geometry(self, n: Any, bits: int) -> Geometry:
         """How the rows of a kernel for `n` points lie."""
 
-    def program(self, plan: Plan) -> Any:
-        """The code for one structure of graph."""
+    def program(self, roots: Sequence[Node], shape: Geometry, tables: Tables) -> Any:
+        """The code for one structure of graph, which is current."""
 
     def kernel(self, program: Any, graph: Graph) -> Any:
         """A program with the tables of a graph."""
@@ -78,14 +79,13 @@ def build(
     The last root says whether a step has failed. A graph in double precision is `rounded` if its results are stored
     in single.
     """
-    key = target, shape.tile, key, rounded, graph.structure()
+    key = target, shape.tile, shape.axes, key, rounded, graph.structure()
     # Building makes so many small objects that the collector would walk all of torch's, several times.
     with building, no_collections():
         if key not in _programs:
             recorded, mixed = len(graph.tables), graph.bits == 64 and shape.size >= SMALLEST_MIXED
             precision = Precision.SINGLE if rounded else Precision.MIXED if mixed else Precision.OWN
             with graph:
-                nodes, verdict = expand(roots(), precision), Slot(0, 64)
-                statements = schedule(nodes, verdict, target.together)
-            _programs[key] = target.program(Plan(shape, statements, verdict, Tables(graph, recorded)))
+                nodes = expand(roots(), precision)
+                _programs[key] = target.program(nodes, shape, Tables(graph, recorded))
         return target.kernel(_programs[key], graph)

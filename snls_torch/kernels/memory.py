@@ -1,7 +1,7 @@
 """Where things live: slots in a workspace that is kept small, and constants in tables."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def uses(statements: Sequence[Statement]) -> list[tuple[list[Slot], list[Slot], 
         if isinstance(s, Sweep):
             found.append(([*s.loads.values()], [slot for slot, _ in s.stores + s.sums], True))
         elif isinstance(s, Call):
-            found.append((s.inputs, s.outputs, s.node.op != "gather"))
+            found.append((s.inputs, s.outputs, s.node.op not in ("gather", "line")))
         elif isinstance(s, Repeat):
             body = uses(s.body)
             own = {slot for _, writes, _ in body for slot in writes}
@@ -60,6 +60,33 @@ def allocate(statements: Sequence[Statement]) -> int:
     return end
 
 
+def _evaluated(
+    roots: Iterable[Node], given: list[np.ndarray], shaped: Callable[..., np.ndarray]
+) -> dict[Node, np.ndarray]:
+    values: dict[Node, np.ndarray] = {}
+    with np.errstate(all="ignore"):
+        for x in ordered(roots, lambda x: x.args if x.op in POINTWISE else ()):
+            if x.op in POINTWISE:
+                values[x] = POINTWISE[x.op](x.attr, *[values[arg] for arg in x.args])
+            else:
+                values[x] = shaped(x, np.array(x.attr) if x.op == "number" else given[x.attr])
+    return values
+
+
+def _rounded(x: Node, value: np.ndarray) -> np.ndarray:
+    """Products with entries far below the rest would be subnormal, which is slow, so those become zero."""
+    if value.dtype.kind != "f":
+        return value
+    with np.errstate(all="ignore"):
+        value = value.astype(f"f{x.bits // 8}")
+        if x.size:
+            size = abs(value)
+            value[
+                size < size.max(initial=0, where=np.isfinite(size)).clip(max=1) * np.finfo(value.dtype).tiny ** 0.5
+            ] = 0
+    return value
+
+
 class Tables:
     """The constants that a kernel reads. Those of a series form one record for each term; the rest have scope 0."""
 
@@ -81,20 +108,12 @@ class Tables:
         """For each scope an array (terms, bytes), with the values of a graph that began with the same structure."""
         given, terms = graph.tables[: self.recorded] + self.later, {0: 1} | graph.counts
         buffers = {s: aligned(terms[s] * self.stride(s)).reshape(terms[s], self.stride(s)) for s in self.scopes}
-        values: dict[Node, np.ndarray] = {}
-        with np.errstate(all="ignore"):
-            for x in ordered(self.offsets, lambda x: x.args if x.op in POINTWISE else ()):
-                if x.op in POINTWISE:
-                    values[x] = POINTWISE[x.op](x.attr, *[values[arg] for arg in x.args])
-                else:
-                    leaf = np.array(x.attr) if x.op == "number" else given[x.attr]
-                    values[x] = leaf.reshape(terms[x.scopes], x.size or 1)
-            for x, offset in self.offsets.items():
-                value = values[x]
-                if value.dtype.kind == "f":
-                    value = value.astype(f"f{x.bits // 8}")
-                    if x.size:  # products with entries this far below the rest would be subnormal, which is slow
-                        largest = abs(value[np.isfinite(value)]).max(initial=0).clip(max=1)
-                        value[abs(value) < largest * np.finfo(value.dtype).tiny ** 0.5] = 0
-                buffers[x.scopes][:, offset : offset + (x.size or 1) * x.bits // 8].view(value.dtype)[:] = value
+        values = _evaluated(self.offsets, given, lambda x, leaf: leaf.reshape(terms[x.scopes], x.size or 1))
+        for x, offset in self.offsets.items():
+            value = _rounded(x, values[x])
+            buffers[x.scopes][:, offset : offset + (x.size or 1) * x.bits // 8].view(value.dtype)[:] = value
         return list(buffers.values())
+
+    def whole(self, graph: Graph, x: Node) -> np.ndarray:
+        """The values of a constant on a grid of several axes, to which they broadcast."""
+        return _rounded(x, _evaluated([x], graph.tables[: self.recorded] + self.later, lambda _, leaf: leaf)[x])

@@ -44,10 +44,24 @@ def as_complex(value: Any, name: str) -> Tensor:
     return tensor.to(torch.complex64 if narrow else torch.complex128)
 
 
-def as_state(value: Any, n: int, name: str = "u", is_complex: bool = True) -> Tensor:
+def axes_fault(found: tuple[int, ...], shape: tuple[int, ...]) -> str:
+    """What is wrong with values that should end in the `shape` of a grid of several axes."""
+    last, advice = tuple(found[-len(shape) :]), ""
+    if sorted(last) == sorted(shape):
+        advice = ' Its axes are swapped: x comes first, as from meshgrid(..., indexing="ij").'
+    elif len(found) < len(shape):
+        advice = " An axis is missing."
+    return f"has shape {tuple(found)}, but must end in the grid's shape {shape}.{advice}"
+
+
+def as_state(value: Any, n: Any, name: str = "u", is_complex: bool = True) -> Tensor:
+    """`n` is that of a grid."""
     u = as_complex(value, name) if is_complex else as_real(value, name)
     u = u.float() if u.dtype in (torch.float16, torch.bfloat16) else u
-    if u.ndim == 0 or u.shape[-1] != n:
+    if isinstance(n, tuple):
+        if u.shape[-len(n) :] != n:
+            raise ValueError(f"{name} {axes_fault(u.shape, n)}")
+    elif u.ndim == 0 or u.shape[-1] != n:
         raise ValueError(f"{name} has shape {tuple(u.shape)}, but its last axis must have the grid's n = {n} points.")
     return u
 
@@ -162,6 +176,16 @@ def coefficient(value: Any, name: str, like: Tensor) -> Tensor:
     return tensor
 
 
+def root_of(value: Any, name: str, like: Tensor) -> Tensor:
+    """The square root of a coefficient that a noise's variance is proportional to."""
+    variance = coefficient(value, name, like)
+    if is_checking() and host_any(variance < 0):
+        raise ValueError(f"{name} must not be negative, but is {float(plain(variance).detach().min()):g}.")
+    if is_checking() and variance.requires_grad and host_any(variance == 0):
+        raise ValueError(f"The noise has no derivative in {name} at 0. Start above 0, or train its square root.")
+    return variance.sqrt()
+
+
 def extremes(value: Any, name: str) -> tuple[float, float]:
     """The least and the largest entry of a real coefficient, which must be finite."""
     require_finite(tensor := as_real(value, name), name)
@@ -193,8 +217,10 @@ def at_home(function: Any, like: Tensor, attempt: Callable[[torch.device, torch.
     raise first
 
 
-def call_on(function: Callable[..., Any], points: Tensor, like: Tensor) -> Any:
-    return at_home(function, like, lambda device, dtype: function(points.to(device, dtype)))
+def call_on(function: Callable[..., Any], points: Tensor | list[Tensor], like: Tensor) -> Any:
+    """A list is several arguments."""
+    given = points if isinstance(points, list) else [points]
+    return at_home(function, like, lambda device, dtype: function(*[x.to(device, dtype) for x in given]))
 
 
 def own_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:

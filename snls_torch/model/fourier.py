@@ -1,8 +1,10 @@
 """Transforms between grid values and the modes v = fft(u) / n, and to and from the padded grid."""
 
 import contextlib
+import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,17 +14,39 @@ from torch.overrides import handle_torch_function
 _padding = threading.local()
 
 
-def to_modes(u: Tensor) -> Tensor:
-    """MKL refuses an empty batch, and in older releases of torch an expanded one."""
+def to_modes(u: Tensor, ndim: int = 1) -> Tensor:
+    """Over the last `ndim` axes. MKL refuses an empty batch, and in older releases of torch an expanded one."""
+    if ndim > 1 and u.numel():
+        return torch.fft.fftn(u.contiguous(), dim=tuple(range(-ndim, 0)), norm="forward")
     return torch.fft.fft(u.contiguous(), norm="forward") if u.numel() else u + 0j
 
 
-def to_grid(v: Tensor) -> Tensor:
+def to_grid(v: Tensor, ndim: int = 1) -> Tensor:
+    if ndim > 1 and v.numel():
+        return torch.fft.ifftn(v.contiguous(), dim=tuple(range(-ndim, 0)), norm="forward")
     return torch.fft.ifft(v.contiguous(), norm="forward") if v.numel() else v
 
 
+def each_axis(value: Any) -> tuple[Any, ...]:
+    """From what is a tuple only in two or three dimensions, as a grid's `n` and `k` are."""
+    return value if isinstance(value, tuple) else (value,)
+
+
+def squared(k: Any) -> Tensor:
+    """|k|^2, in any dimension."""
+    first, *rest = (component**2 for component in each_axis(k))
+    return sum(rest, first)
+
+
+def product_filter(factors: Sequence[Tensor], u: Tensor) -> Tensor:
+    """By a multiplier that has one factor for each axis. A kernel takes an axis at a time, in fewer passes."""
+    if not isinstance(u, Tensor):
+        return handle_torch_function(product_filter, (u,), factors, u)
+    return to_grid(math.prod(factors[1:], start=factors[0]) * to_modes(u, len(factors)), len(factors))
+
+
 def real_filter(multiplier: Tensor, x: Tensor) -> Tensor:
-    """Of a real field, by a multiplier whose mode -k is the conjugate of its mode k. A kernel skips half the modes."""
+    """Of a real field along its last axis, by a multiplier whose mode -k is the conjugate of its mode k."""
     if not isinstance(x, Tensor):
         return handle_torch_function(real_filter, (x,), multiplier, x)
     return to_grid(multiplier * to_modes(x)).real
@@ -43,10 +67,13 @@ def padded_size(n: int) -> int:
     return 2 << (n - 1).bit_length() if getattr(_padding, "rounded", False) else 2 * n
 
 
-def pad(v: Tensor, size: int) -> Tensor:
-    """The same modes on a grid of `size` points."""
-    n = v.shape[-1]
-    return torch.cat([v[..., : (n + 1) // 2], v.new_zeros(*v.shape[:-1], size - n), v[..., (n + 1) // 2 :]], -1)
+def pad(v: Tensor, size: Any) -> Tensor:
+    """The same modes on a grid of `size` points, which is a tuple for several axes."""
+    for axis, count in enumerate(sizes := each_axis(size), -len(sizes)):
+        n = v.shape[axis]
+        zeros = v.new_zeros(*v.shape[:axis], count - n, *v.shape[v.ndim + axis + 1 :])
+        v = torch.cat([v.narrow(axis, 0, (n + 1) // 2), zeros, v.narrow(axis, (n + 1) // 2, n // 2)], axis)
+    return v
 
 
 def cut(v: Tensor, n: int) -> Tensor:
@@ -59,10 +86,21 @@ def mirrored(v: Tensor) -> Tensor:
     return v.flip(-1).roll(1, -1)
 
 
-def interpolated(values: Tensor, size: int) -> Tensor:
+def interpolated(values: Tensor, size: Any) -> Tensor:
     """The field with the same modes, on a finer grid of `size` points."""
-    fine = to_grid(pad(to_modes(values), size))
+    ndim = len(each_axis(size))
+    fine = to_grid(pad(to_modes(values, ndim), size), ndim)
     return fine if values.is_complex() else fine.real
+
+
+def twice(n: Any) -> Any:
+    """The `n` of a grid with twice the points on each axis."""
+    return tuple(2 * size for size in n) if isinstance(n, tuple) else 2 * n
+
+
+def thinned(values: Any, ndim: int) -> Any:
+    """From a grid of `twice` the points, the values at those of the original."""
+    return values[..., *[slice(None, None, 2)] * ndim]
 
 
 def turn(count: np.ndarray, period: int) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,11 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .checks import as_real, batch_shape, call_on, coefficient, finite_number, hold, require_finite, whole_number
-from .fourier import interpolated
-from .grid import Grid, on_cpu
+from .checks import (
+    as_real,
+    axes_fault,
+    batch_shape,
+    call_on,
+    coefficient,
+    finite_number,
+    hold,
+    host_any,
+    is_checking,
+    require_finite,
+    whole_number,
+)
+from .fourier import each_axis, interpolated, pad, to_grid
+from .grid import Grid, arguments, mesh, mode_numbers, on_cpu, require_line, squared_wavenumbers
 from .holder import Holder
-from .precision import in_full_precision
+from .precision import superposed
+from .spectra import PowerLaw
 
 
 class Channels(NamedTuple):
@@ -24,6 +36,12 @@ class Channels(NamedTuple):
     two_sided: bool = False  # True: modes in FFT order, all complex. False: modes 0, 1, ..., with W_0 real.
     silent: int = 0  # how many of the last have no effect. `field` does not need them, or their amplitudes.
     copies: int = 1  # independent sets of them, one after the other in a record
+    axes: tuple[int, ...] = ()  # the shape of a grid of several axes, if they are its modes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one set, as `Noise.field` gets it."""
+        return self.axes or (self.size,)
 
     @property
     def width(self) -> int:
@@ -82,28 +100,34 @@ class Noise(Holder, ABC):
     def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
         """The coefficients with kappa folded in, in the real dtype and on the device of `like`."""
 
+    def axes_on(self, grid: Grid) -> int:
+        """`amplitude_axes`, on a grid of any dimension. A noise that takes more than one says so here."""
+        require_line(grid, type(self).__name__)
+        return self.amplitude_axes
+
     @abstractmethod
-    def field(self, amplitude: Tensor, draws: Tensor, n: int) -> Tensor:
-        """The fields (..., count, n) of `draws` (..., count, channels)."""
+    def field(self, amplitude: Tensor, draws: Tensor, n: Any) -> Tensor:
+        """The fields (..., count, *grid.shape) of `draws` (..., count, *channels.shape), for the grid's `n`."""
 
     @abstractmethod
     def covariance(self, grid: Grid) -> Tensor:
-        """kappa^2 E[W(1, x) conj W(1, y)] on the grid: (..., n, n), float64."""
+        """kappa^2 E[W(1, x) conj W(1, y)] on the grid: (..., *shape, *shape), float64."""
 
     def local_variance(self, grid: Grid, like: Tensor) -> Tensor:
-        """That of kappa W(1, x) at each point: (..., n), or (..., 1) if it is the same at all."""
+        """That of kappa W(1, x) at each point: (..., *shape), with axes of length 1 if it is the same at all."""
         return self.covariance(grid).diagonal(0, -2, -1).to(like.device, like.dtype.to_real())
 
-    def refined(self, grid: Grid, size: int) -> Self:
+    def refined(self, grid: Grid, size: Any) -> Self:
         """The same noise for `size` points on the torus of `grid`."""
         return self
 
-    def _scaled(self, coefficients: Tensor, name: str) -> Tensor:
+    def _scaled(self, coefficients: Tensor, name: str, grid: Grid | None = None) -> Tensor:
         if isinstance(self.kappa, float):
             return coefficients if finite_number(self.kappa, "kappa") == 1 else self.kappa * coefficients
-        kappa, batch = coefficient(self.kappa, "kappa", coefficients), coefficients.shape[: -self.amplitude_axes]
+        axes = self.amplitude_axes if grid is None else self.axes_on(grid)
+        kappa, batch = coefficient(self.kappa, "kappa", coefficients), coefficients.shape[:-axes]
         batch_shape({"kappa": kappa.shape, name: batch})
-        return kappa[(..., *[None] * self.amplitude_axes)] * coefficients
+        return kappa[(..., *[None] * axes)] * coefficients
 
 
 class FlowNoise(Noise):
@@ -113,8 +137,11 @@ class FlowNoise(Noise):
     """
 
     @abstractmethod
-    def flow(self, u: Tensor, increments: Tensor, k: Tensor) -> Tensor:
+    def flow(self, u: Tensor, increments: Tensor, k: Any) -> Tensor:
         """The states (batch, *shape) after the increments (batch, motions). Negating those inverts it."""
+
+    def axes_on(self, grid: Grid) -> int:
+        return self.amplitude_axes
 
     def covariance(self, grid: Grid) -> Tensor:
         raise ValueError(f"{type(self).__name__} is no field on the grid, so it has no covariance.")
@@ -142,31 +169,58 @@ def _default_phi(grid: Grid) -> np.ndarray:
     return np.where((modes > 0) & (2 * modes < grid.n), (grid.dk * np.maximum(modes, 1)) ** -2.0, 0.0)
 
 
+def _modes(axis: Grid) -> np.ndarray:
+    return mode_numbers(axis.n)
+
+
+def _half_space(grid: Grid) -> np.ndarray:
+    """Weights that leave one of each pair of modes k and -k: that whose first number other than 0 is positive."""
+    weights = np.array(math.sqrt(2))  # W_0 is real, and has all its variance there
+    for m in reversed(mesh(grid, _modes)):
+        weights = np.where(m == 0, weights, 2.0 * (m > 0))
+    return weights
+
+
 class SpectralNoise(Noise):
-    """W = sum_k phi_k W_k(t) e^{ikx} with phi real and even, and E|W_k(t)|^2 = t. The Nyquist mode has no noise.
+    """W = sum_k phi_k W_k(t) e^{ikx} with phi real and even, and E|W_k(t)|^2 = t. The Nyquist modes have no noise.
 
     Here x is counted from the grid's origin, so that moving the origin changes no value.
 
     Args:
-        phi: values for the modes 0..n//2, shape (..., n//2 + 1); a function of their wavenumbers; one number for
-            every mode; or None for 1/k^2 with phi_0 = 0.
+        phi: a function of |k|; one number for every mode; None for 1/|k|^2 with phi_0 = 0; or values. Those are for
+            the modes 0..n//2, shape (..., n//2 + 1), or on several axes for all modes in FFT order, (..., *shape).
         calculus: "ito" reads `kappa u dW` in Itô's sense. For a real W the mass then grows as exp(kappa^2 t sum phi^2).
     """
 
     phi: Any
+    has_nyquist: ClassVar[bool] = False  # which only a complex W can have
 
     def __init__(self, phi: Any = None, kappa: Any = 1.0, calculus: str = "stratonovich") -> None:
         super().__init__(kappa, calculus)
         hold(self, "phi", phi, functions=True)
 
     def channels(self, grid: Grid) -> Channels:
+        if grid.ndim > 1:
+            return Channels(grid.size, two_sided=True, axes=grid.shape)
         return Channels(grid.n, two_sided=True) if self.is_complex else Channels(grid.n // 2 + 1, silent=1 - grid.n % 2)
 
+    def axes_on(self, grid: Grid) -> int:
+        return grid.ndim
+
     def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
+        """On several axes, a real W is the real part of a sum over half of the modes."""
+        phi = self.by_mode(grid, like)
+        return phi if grid.ndim == 1 or self.is_complex else phi * torch.from_numpy(_half_space(grid)).to(phi)
+
+    def by_mode(self, grid: Grid, like: Tensor) -> Tensor:
+        """kappa phi, laid out as values for `phi` are."""
+        return self._scaled(self._on_line(grid, like) if grid.ndim == 1 else self._on_axes(grid, like), "phi", grid)
+
+    def _on_line(self, grid: Grid, like: Tensor) -> Tensor:
         count, phi = grid.n // 2 + 1, self.phi
         if phi is None:
             default = torch.from_numpy(_default_phi(grid).astype(f"f{like.dtype.to_real().itemsize}"))
-            return self._scaled(default if like.is_cpu else default.to(like.device), "phi")
+            return default if like.is_cpu else default.to(like.device)
         if callable(phi):
             phi = call_on(phi, torch.from_numpy(grid.dk * np.arange(count)), like)
         phi = coefficient(phi, "phi", like)
@@ -174,33 +228,56 @@ class SpectralNoise(Noise):
             phi = phi.expand(count)
         if phi.shape[-1] != count:
             raise ValueError(f"phi has {phi.shape[-1]} values, but n = {grid.n} needs {count}: the modes 0..n//2.")
-        if grid.n % 2 == 0:
-            phi = nn.functional.pad(phi[..., :-1], (0, 1))
-        return self._scaled(phi, "phi")
+        return phi if grid.n % 2 or self.has_nyquist else nn.functional.pad(phi[..., :-1], (0, 1))
 
-    def field(self, amplitude: Tensor, draws: Tensor, n: int) -> Tensor:
+    def _on_axes(self, grid: Grid, like: Tensor) -> Tensor:
+        phi = PowerLaw() if self.phi is None else self.phi
+        if callable(phi):
+            phi = call_on(phi, torch.from_numpy(np.sqrt(squared_wavenumbers(grid))), like)
+        if (phi := coefficient(phi, "phi", like)).ndim and phi.shape[-grid.ndim :] != grid.shape:
+            raise ValueError(f"phi {axes_fault(phi.shape, grid.shape)} A function of |k| suits any grid.")
+        if isinstance(self.phi, Tensor) and phi.ndim:  # an optimiser then keeps it even, as its gradient is
+            mirror = phi.flip(grid.dims).roll([1] * grid.ndim, grid.dims)
+            if is_checking() and host_any((phi - mirror).abs() > 1e-6 * phi.abs().max()):
+                raise ValueError("phi must be even in k, with its modes in FFT order, as those of grid.k.")
+            phi = (phi + mirror) / 2
+        for m in mesh(grid, _modes):
+            phi = phi * torch.from_numpy((2 * m != -m.size) | self.has_nyquist).to(phi)
+        return phi
+
+    def field(self, amplitude: Tensor, draws: Tensor, n: Any) -> Tensor:
+        if isinstance(n, tuple):
+            field = to_grid(amplitude.unsqueeze(-1 - len(n)) * draws, len(n))
+            return field if self.is_complex else field.real
         if self.is_complex:
             amplitude = torch.cat([amplitude[..., : (n + 1) // 2], amplitude[..., 1:].flip(-1)], -1)
             return torch.fft.ifft(amplitude.unsqueeze(-2) * draws, norm="forward")
         return torch.fft.irfft(amplitude.unsqueeze(-2) * draws, n, norm="forward")
 
+    def power(self, grid: Grid, like: Tensor) -> Tensor:
+        """(kappa phi)^2 at every mode, in FFT order."""
+        phi = self.by_mode(grid, like)
+        return (phi if grid.ndim > 1 else phi[..., abs(mode_numbers(grid.n)).tolist()]) ** 2
+
     def covariance(self, grid: Grid) -> Tensor:
-        by_lag = torch.fft.irfft(self.amplitude(grid, grid.x) ** 2, grid.n, norm="forward")
-        points = torch.arange(grid.n, device=by_lag.device)
-        return by_lag[..., (points[:, None] - points) % grid.n]
+        by_lag = to_grid(self.power(grid, torch.empty(0, dtype=torch.float64)), grid.ndim).real
+        x, y = (np.ix_(*map(range, grid.shape * 2))[first:][: grid.ndim] for first in (0, grid.ndim))
+        lags: Any = [torch.from_numpy((i - j) % n) for i, j, n in zip(x, y, grid.shape, strict=True)]
+        return by_lag[..., *lags]
 
     def variance(self, grid: Grid, like: Tensor, derivative: int = 0) -> Tensor:
-        """That of kappa W(1, x), or of a derivative in x: kappa^2 sum k^(2 derivative) phi_k^2 over both signs."""
-        amplitude = self.amplitude(grid, like)
-        k = grid.dk * torch.arange(amplitude.shape[-1], dtype=amplitude.dtype, device=amplitude.device)
-        return ((1 + k.sign()) * (k**derivative * amplitude) ** 2).sum(-1)
+        """That of kappa W(1, x), or of its gradient: kappa^2 sum |k|^(2 derivative) phi_k^2 over all modes."""
+        power = self.power(grid, like)
+        return (torch.from_numpy(squared_wavenumbers(grid) ** derivative).to(power) * power).sum(grid.dims)
 
     def local_variance(self, grid: Grid, like: Tensor) -> Tensor:
-        return self.variance(grid, like.new_empty(0, dtype=like.dtype.to_real())).unsqueeze(-1)
+        return self.variance(grid, like.new_empty(0, dtype=like.dtype.to_real()))[(..., *[None] * grid.ndim)]
 
-    def refined(self, grid: Grid, size: int) -> Self:
+    def refined(self, grid: Grid, size: Any) -> Self:
         if not isinstance(self.phi, Tensor) or self.phi.ndim == 0:
             return self
+        if grid.ndim > 1:
+            return self.replaced("phi", pad(self._on_axes(grid, self.phi), size))
         return self.replaced("phi", nn.functional.pad(self.phi, (0, size // 2 - grid.n // 2)))
 
 
@@ -217,7 +294,7 @@ class ComplexNoise(SpectralNoise):
 
 
 class AdditiveNoise(SpectralNoise):
-    """`kappa dW` on the right-hand side. The mean mass grows by kappa^2 L t sum phi^2.
+    """`kappa dW` on the right-hand side. The mean mass grows by kappa^2 volume t sum phi^2.
 
     W is that of `RealNoise`, or with `complex=True` that of `ComplexNoise`.
     """
@@ -241,7 +318,7 @@ class BasisNoise(Noise):
     The real motions are B_0, B_1, B_2, ... = W_0, sqrt(2) Re W_1, sqrt(2) Im W_1, ... of the path.
 
     Args:
-        basis: the values of the e_j on the grid, (..., rank, n), or a function of x that returns them.
+        basis: the values of the e_j on the grid, (..., rank, *shape), or a function of the points that returns them.
         calculus: "ito" reads the product in Itô's sense.
     """
 
@@ -260,7 +337,7 @@ class BasisNoise(Noise):
 
         `rank` keeps only the leading terms; by default every term above round-off is kept.
         """
-        x, n = grid.x, grid.n
+        x, n = require_line(grid, "BasisNoise.from_kernel").x, grid.n
         matrix = as_real(kernel(x[:, None], x[None, :]) if callable(kernel) else kernel, "the covariance")
         if matrix.shape != (n, n):
             raise ValueError(f"The covariance has shape {tuple(matrix.shape)}, but the grid needs ({n}, {n}).")
@@ -279,30 +356,34 @@ class BasisNoise(Noise):
         return cls((vectors[:, -kept:] * values[-kept:].clamp(min=0).sqrt()).flip(1).T, kappa, calculus)
 
     def _values(self, grid: Grid, like: Tensor) -> Tensor:
-        basis = call_on(self.basis, on_cpu(grid), like) if callable(self.basis) else self.basis
+        basis = call_on(self.basis, arguments(grid), like) if callable(self.basis) else self.basis
         basis = coefficient(basis, "basis", like)
-        if basis.ndim < 2 or basis.shape[-1] != grid.n or basis.shape[-2] == 0:
+        if basis.ndim <= grid.ndim or basis.shape[-grid.ndim :] != grid.shape or basis.shape[-1 - grid.ndim] == 0:
             raise ValueError(f"basis has shape {tuple(basis.shape)}, but must be (..., rank, n) with n = {grid.n}.")
         return basis
+
+    def axes_on(self, grid: Grid) -> int:
+        return 1 + grid.ndim
 
     def channels(self, grid: Grid) -> Channels:
         return self.channels_of(self._values(grid, on_cpu(grid)) if callable(self.basis) else self.basis, grid)
 
     def channels_of(self, amplitude: Tensor, grid: Grid) -> Channels:
-        return Channels(amplitude.shape[-2] // 2 + 1)
+        return Channels(amplitude.shape[-1 - grid.ndim] // 2 + 1)
 
     def amplitude(self, grid: Grid, like: Tensor) -> Tensor:
-        return self._scaled(self._values(grid, like), "basis")
+        return self._scaled(self._values(grid, like), "basis", grid)
 
-    def field(self, amplitude: Tensor, draws: Tensor, n: int) -> Tensor:
-        return in_full_precision(operator.matmul, real_motions(draws, amplitude.shape[-2]), amplitude)
+    def field(self, amplitude: Tensor, draws: Tensor, n: Any) -> Tensor:
+        ndim = len(each_axis(n))
+        return superposed(real_motions(draws, amplitude.shape[-1 - ndim]), amplitude, ndim)
 
     def covariance(self, grid: Grid) -> Tensor:
-        basis = self.amplitude(grid, grid.x)
-        return basis.mT @ basis
+        basis = self.amplitude(grid, torch.empty(0, dtype=torch.float64)).flatten(-grid.ndim)
+        return (basis.mT @ basis).reshape(*basis.shape[:-2], *grid.shape, *grid.shape)
 
     def local_variance(self, grid: Grid, like: Tensor) -> Tensor:
-        return self.amplitude(grid, like).square().sum(-2)
+        return self.amplitude(grid, like).square().sum(-1 - grid.ndim)
 
-    def refined(self, grid: Grid, size: int) -> Self:
+    def refined(self, grid: Grid, size: Any) -> Self:
         return self if callable(self.basis) else self.replaced("basis", interpolated(self.basis, size))

@@ -14,7 +14,7 @@ from . import philox
 from .checks import as_complex, finite_number, positive_number, require_finite, whole_number
 from .grid import Grid
 from .legendre import AREA_TO_MOMENT, basis, gauss_rule, merge_weights
-from .noise import Channels, channels_for
+from .noise import Channels, RealNoise, channels_for
 from .precision import in_full_precision
 from .times import fitted, whole_steps
 
@@ -114,25 +114,27 @@ class BrownianPath:
         `tables` keeps a run's constants on the device. Each of several noises has an `index`, and numbers of its own.
         """
         device, count = samples.device, channels.size
-        modes = torch.arange(count, device=device)
+        modes = [torch.arange(n, device=device) for n in channels.shape]
         if channels.two_sided:
-            modes = (modes + count // 2) % count - count // 2
+            modes = [(m + len(m) // 2) % len(m) - len(m) // 2 for m in modes]
+        if len(modes) > 1:
+            modes = [m.flatten() for m in torch.meshgrid(modes, indexing="ij")]
         first, width = index * philox.NOISE_STREAMS, channels.width
         streams = torch.arange(first, first + moments, device=device)[:, None]
         if channels.copies > 1:
             streams = streams + philox.STREAMS * (torch.arange(width, device=device) // count)
-            modes = modes.repeat(channels.copies)
+            modes = [m.repeat(channels.copies) for m in modes]
         sample = (self.first_sample + samples)[:, None, None, None, None]
         stride = max(1, DRAWS_AT_ONCE // max(1, len(samples) * len(firsts) * moments * width))
         total: Any = 0
         for start in range(0, ratio, stride):
             pieces = range(start, min(start + stride, ratio))
             steps = firsts[:, None] + torch.arange(pieces.start, pieces.stop, device=device)
-            fine = philox.normals(self.seed, sample, steps[..., None, None], streams, modes)
+            fine = philox.normals(self.seed, sample, steps[..., None, None], streams, *modes)
             total = total + _merge(fine.flatten(-2), ratio, pieces, tables)
         numbers = math.sqrt(ratio), self.bound(dt), math.sqrt(dt / 2)
         real, imaginary = total.unflatten(-1, (width, 2)).unbind(-1)
-        return scaled_moments(real, imaginary, None if channels.two_sided else modes == 0, *numbers)
+        return scaled_moments(real, imaginary, None if channels.two_sided else modes[0] == 0, *numbers)
 
     def record(
         self,
@@ -159,7 +161,7 @@ class BrownianPath:
         (t_start, _, dt, steps), moments = fitted(*times), whole_number(moments, "moments", least=1)
         batch = () if samples is None else tuple(whole_number(size, "samples") for size in np.atleast_1d(samples))
         fields = whole_number(fields, "fields", least=1)
-        channels = channels_for(noise, grid, fields) or [Channels(grid.n // 2 + 1, copies=fields)]
+        channels = channels_for(noise, grid, fields) or [RealNoise().channels(grid)._replace(copies=fields)]
         width = sum(own.width for own in channels)
         first, ratio = self.place(t_start, dt)
         ids = torch.arange(math.prod(batch), device="cpu")
@@ -179,7 +181,8 @@ class RecordedPath:
 
     Args:
         increments: dW_k before phi and kappa; complex, (*batch, steps, n//2 + 1). Noise with a complex W takes n
-            channels in FFT order instead. Additive noise takes those of each field, one after the other.
+            channels in FFT order instead, and so does every `SpectralNoise` on several axes, flattened. Additive noise
+            takes those of each field, one after the other.
         areas: the space-time Levy areas `int (1/2 - s/dt) dW_k`, of the same shape.
         higher: the Legendre moments from the second on, each of the same shape.
         t_start: the time at which the first step begins.
@@ -228,7 +231,14 @@ class RecordedPath:
         return _place(t_start, dt, self.t_start, self.dt, "the recorded path's dt")
 
     def check(
-        self, t_start: float, dt: float, steps: int, moments: int, channels: Sequence[Channels], user: str
+        self,
+        t_start: float,
+        dt: float,
+        steps: int,
+        moments: int,
+        channels: Sequence[Channels],
+        user: str,
+        ndim: int = 1,
     ) -> None:
         """Refuse a run that this record cannot drive."""
         first, ratio = self.place(t_start, dt)
@@ -239,7 +249,7 @@ class RecordedPath:
                 f"steps), but the run needs {t_start:g} to {t_start + steps * dt:g}. Record more, or set its t_start."
             )
         width, copies = sum(own.width for own in channels), max(own.copies for own in channels)
-        if count < width or (count > width and (channels[0].two_sided or copies > 1 or len(channels) > 1)):
+        if count < width or (count > width and (channels[0].two_sided or max(copies, len(channels), ndim) > 1)):
             fields = f", fields={copies}" * (copies > 1)
             raise ValueError(
                 f"The recorded path has {count} modes, but this noise on this grid needs {width}. "

@@ -5,6 +5,7 @@ torch tensors of any device and on the registers of a kernel.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -45,9 +46,19 @@ def key(seed: Word) -> tuple[Word, Word]:
     return seed & LOW, seed >> 32
 
 
-def uniforms(seed: Word, sample: Word, step: Word, stream: Word, mode: Word) -> tuple[Tensor, Tensor]:
+def words(seed_key: Sequence[Word], sample: Word, step: Word, stream: Word, modes: Sequence[Word]) -> tuple[Word, ...]:
+    """What `philox` takes for an address. The first axis's mode number goes in the counter, and others in the key.
+
+    A zero leaves the key as it is, so mode (m, 0, 0) has the numbers of mode (m, 0) and of mode m.
+    """
+    (k0, k1), (first, second, third) = seed_key, (*modes, 0, 0)[:3]
+    k0, k1 = k0 ^ ((third * 0x2545F491) & LOW), k1 ^ ((second * 0x3C6EF373 + third * 0x510E527F) & LOW)
+    return *counter(sample, step, stream, first), k0, k1
+
+
+def uniforms(seed: Word, sample: Word, step: Word, stream: Word, *modes: Word) -> tuple[Tensor, Tensor]:
     """Two independent float64 uniforms in (0, 1) for each address; the arguments broadcast."""
-    r0, r1, r2, r3 = philox(*counter(sample, step, stream, mode), *key(seed))
+    r0, r1, r2, r3 = philox(*words(key(seed), sample, step, stream, modes))
     return (fraction(r0, r1).double() + 0.5) * 2.0**-52, (fraction(r2, r3).double() + 0.5) * 2.0**-52
 
 
@@ -56,6 +67,6 @@ def box_muller(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     return radius * angle.cos(), radius * angle.sin()
 
 
-def normals(seed: int, sample: Word, step: Word, stream: Word, mode: Word) -> Tensor:
+def normals(seed: int, sample: Word, step: Word, stream: Word, *modes: Word) -> Tensor:
     """Two independent standard normals for each address, along a new last axis."""
-    return torch.stack(box_muller(*uniforms(seed, sample, step, stream, mode)), -1)
+    return torch.stack(box_muller(*uniforms(seed, sample, step, stream, *modes)), -1)

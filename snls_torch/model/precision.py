@@ -30,3 +30,10 @@ def in_full_precision(product: Callable[..., Tensor], *factors: Any) -> Tensor:
     if not all(isinstance(factor, Tensor) for factor in factors):  # a kernel is being recorded
         return product(*factors)
     return product(*map(widened, factors)).to(factors[0].dtype)
+
+
+def superposed(weights: Tensor, functions: Tensor, ndim: int) -> Tensor:
+    """Sums (..., count, *shape) of `functions` (..., rank, *shape) on `ndim` axes, by `weights` (..., count, rank)."""
+    if not isinstance(weights, Tensor):
+        return handle_torch_function(superposed, (weights,), weights, functions, ndim)
+    return in_full_precision(torch.matmul, weights, functions.flatten(-ndim)).unflatten(-1, functions.shape[-ndim:])

@@ -34,8 +34,10 @@ class Gaussian:
         positive_number(self.correlation_length, "correlation_length")
 
     def __call__(self, k: Tensor) -> Tensor:
-        width = self.correlation_length
-        return (width * k[1] / math.sqrt(2 * math.pi)).sqrt() * torch.exp(-((width * k) ** 2) / 4)
+        width, scale = self.correlation_length, k.new_ones(())
+        for axis in range(k.ndim):  # |k| is given on the grid's modes, so mode 1 of each axis tells its length
+            scale = scale * (width * k[*[int(other == axis) for other in range(k.ndim)]] / math.sqrt(2 * math.pi))
+        return scale.sqrt() * torch.exp(-((width * k) ** 2) / 4)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..model.checks import coefficient, extremes
-from ..model.grid import Grid
+from ..model.grid import Grid, require_line
 from .units import DURATION
 
 
@@ -46,7 +46,7 @@ class Shape(NamedTuple):
             delay: the time of the peak, in ps.
             detuning: from the carrier, in THz. A positive one is to the blue.
         """
-        x = grid.x
+        x = require_line(grid, "A pulse").x
 
         def column(value: Any, name: str) -> Tensor:
             return coefficient(value, name, x).unsqueeze(-1)

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ..model.checks import as_real, extremes, finite_number
-from ..model.grid import Grid, wavenumbers
+from ..model.grid import Grid, require_line, wavenumbers
 
 LIGHT = 299792.458  # nm/ps
 HBAR = 1.054571817e-10  # pJ ps, where a pJ is a W ps
@@ -64,7 +64,7 @@ def beta2_of(D: Any, omega: Any, kilometres: float) -> Any:
 
 def frequencies(grid: Grid, wavelength: float) -> np.ndarray:
     """The optical angular frequency of each mode, in FFT order."""
-    DURATION.check(grid.length, "The time window")
+    DURATION.check(require_line(grid, "A fibre").length, "The time window")
     if (omega := carrier(wavelength)) <= grid.dk * (grid.n // 2):
         raise ValueError(
             f"The window's frequencies pass zero: {grid.n} points over {grid.length:g} ps reach "

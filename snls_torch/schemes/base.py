@@ -138,9 +138,7 @@ class Scheme(ABC):
     def maps(self, grid: Grid, dt: float, like: Tensor) -> Any:
         """Whatever a step needs that does not change during a run."""
 
-    def tables(
-        self, equation: Equation, dt: float, k: Tensor, c: Coefficients, dtype: torch.dtype
-    ) -> dict[str, Tensor]:
+    def tables(self, equation: Equation, dt: float, k: Any, c: Coefficients, dtype: torch.dtype) -> dict[str, Tensor]:
         """Complex values for each mode that depend on coefficients but not on the step, if `wants_tables`.
 
         They are made once for each solve in plain torch, from double precision, and a step finds them in `Terms.c`.

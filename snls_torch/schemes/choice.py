@@ -17,5 +17,6 @@ def scheme_for(equation: Equation, scheme: Scheme | None) -> Scheme:
         listed = [f"{type(other).__name__}() ({name})" for name, other in others.items() if other.solves(equation)]
         name = type(scheme).__name__ + "(padding=False)" * (getattr(scheme, "padding", True) is False)
         kind = type(equation).__name__ + f" with {equation.obstacle}" * (scheme.needs in equation.offers)
-        raise ValueError(f"The scheme {name} does not apply to {kind}. Use {' or '.join(listed)}.")
+        reason = " It is one-dimensional." * (equation.grid.ndim > 1 and scheme.needs != "rate")
+        raise ValueError(f"The scheme {name} does not apply to {kind}.{reason} Use {' or '.join(listed)}.")
     return scheme

@@ -54,7 +54,7 @@ class Interaction(Scheme):
     def wants_tables(self, equation: Equation) -> bool:
         return True
 
-    def tables(self, equation: Equation, dt: float, k: Tensor, c: Coefficients, dtype: Any) -> dict[str, Tensor]:
+    def tables(self, equation: Equation, dt: float, k: Any, c: Coefficients, dtype: Any) -> dict[str, Tensor]:
         decay = equation.total("decay", k, c) if "decay" in self.inside(True) else None
         z = -dt * (1j * equation.frequencies(k, c) + (0 if decay is None else decay))
         return {"flow": z.exp(), **{f"weight {name}": x.to(dtype) for name, x in self.weights(z).items()}}
@@ -64,12 +64,13 @@ class Interaction(Scheme):
 
     def step(self, u: Tensor, terms: Terms, maps: Equation, iterate: Iterate) -> Tensor:
         """The rounding of an increment does not add up, so a kernel in single precision takes it in that."""
-        v = to_modes(u)
-        return to_grid(terms.c.flow * v + self._increment(v, terms, maps, iterate, as_stored).to(v.dtype))
+        v = to_modes(u, ndim := maps.grid.ndim)
+        return to_grid(terms.c.flow * v + self._increment(v, terms, maps, iterate, as_stored).to(v.dtype), ndim)
 
     def unstep(self, u: Tensor, terms: Terms, maps: Equation, iterate: Iterate) -> Tensor:
-        after, back = to_modes(u), 1 / terms.c.flow
-        return to_grid(iterate(lambda v: back * (after - self._increment(v, terms, maps, iterate)), back * after))
+        after, back = to_modes(u, ndim := maps.grid.ndim), 1 / terms.c.flow
+        before = iterate(lambda v: back * (after - self._increment(v, terms, maps, iterate)), back * after)
+        return to_grid(before, ndim)
 
     def _increment(
         self, v: Tensor, terms: Terms, equation: Equation, iterate: Iterate, cast: Rate = lambda x: x
@@ -77,8 +78,9 @@ class Interaction(Scheme):
         def rate_at(part: Part) -> Rate:
             def rate(v: Tensor) -> Tensor:
                 w = part.w if terms.has_w else None
-                local = terms.further("potential", abs2(to_grid(v))) if "potential" in equation.roles else None
-                return equation.rate(v, part._replace(w=added(w, local)))
+                if "potential" in equation.roles:
+                    w = added(w, terms.further("potential", abs2(to_grid(v, equation.grid.ndim))))
+                return equation.rate(v, part._replace(w=w))
 
             return rate
 

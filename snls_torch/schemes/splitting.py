@@ -60,7 +60,7 @@ class Splitting(Scheme):
     def wants_tables(self, equation: Equation) -> bool:
         return equation.has_symbols
 
-    def tables(self, equation: Equation, dt: float, k: Tensor, c: Coefficients, dtype: Any) -> dict[str, Tensor]:
+    def tables(self, equation: Equation, dt: float, k: Any, c: Coefficients, dtype: Any) -> dict[str, Tensor]:
         return flow_tables(equation, _spans(dt, self.nodes).tolist(), k, c, damped="decay" in self.inside(True))
 
     def step(self, u: Tensor, terms: Terms, maps: LinearFlows | Tensor, iterate: Iterate) -> Tensor:

@@ -99,7 +99,9 @@ def _on_cuda(problem: Problem, backend: str, raises: bool) -> Engine:
         return replayed()
 
     sizes = f"powers of two from {SIZES[0]} to {SIZES[-1]}"
-    if not has_bindings():
+    if problem.grid.ndim > 1:
+        _give_way(backend, f"on CUDA it takes one dimension, and the grid has shape {problem.grid.shape}")
+    elif not has_bindings():
         _give_way(backend, f"the CUDA kernels, for {sizes}, {NEED_THE_EXTRA}", surprising=True)
     elif problem.grid.n not in SIZES:
         _give_way(backend, f"on CUDA it takes {sizes}, and n = {problem.grid.n}")

@@ -16,6 +16,8 @@ from .problem import Problem
 from .recording import Recipe, Roots, StepRecorder
 from .step import Step
 
+LARGE = 2**20  # points
+
 
 @functools.lru_cache(maxsize=32)
 def _known(*fingerprint: Any) -> list[Any]:
@@ -27,6 +29,9 @@ def _known(*fingerprint: Any) -> list[Any]:
 def _shelf(*key: Any) -> dict[Any, Any]:
     """The builders of one setting, by their variant."""
     return {}
+
+
+_large_shelf = functools.lru_cache(maxsize=2)(_shelf.__wrapped__)  # their tables may be as large as a state
 
 
 @functools.cache
@@ -115,7 +120,7 @@ class Builders:
         ships = _ships(type(step.scheme), type(step.equation), *noises, *map(type, step.equation.terms))
         how, kinds = (step.inside, step.backwards), (noises, *[noise.is_complex for noise in problem.noises])
         self.setting = (step.scheme, step.equation.structure, step.dt, how, kinds, self.recipe) if ships else None
-        self._builders = _shelf(target, self.setting) if ships else {}
+        self._builders = (_large_shelf if step.grid.size > LARGE else _shelf)(target, self.setting) if ships else {}
 
     def get(self, *variant: Any) -> Builder:
         """The variant is a method of `StepRecorder`, and its arguments."""

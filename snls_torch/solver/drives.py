@@ -36,7 +36,9 @@ class Drive:
             batch = torch.broadcast_shapes(*[block.shape[:-3] for block in self._blocks.values()])
             blocks = [block.expand(*batch, -1, -1, -1) for block in self._blocks.values()]
             values = torch.cat(blocks, -3)[..., begin - starts[0] : end - starts[0], :, :]
-        return torch.nn.functional.pad(values, (0, 0, 0, self.scheme.moments - values.shape[-2])).unflatten(-1, shape)
+        if missing := self.scheme.moments - values.shape[-2]:
+            values = torch.nn.functional.pad(values, (0, 0, 0, missing))
+        return values.unflatten(-1, shape)
 
     def _block(self, like: Tensor, start: int) -> Tensor:
         """By the Gauss rule with as many nodes as the scheme has moments."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..equations.base import Equation
-from ..model.fourier import interpolated, pad
+from ..model.fourier import interpolated, pad, twice
 from ..model.noise import Channels, channels_for
 from ..model.paths import BrownianPath, RecordedPath
 from ..model.times import whole_steps
@@ -34,17 +34,18 @@ def doubled(
     equation: Equation, u: Tensor, path: BrownianPath | RecordedPath
 ) -> tuple[Equation, Tensor, BrownianPath | RecordedPath]:
     """The problem on twice the points. The new modes start at zero, and get no noise from a record that lacks them."""
-    fine = equation.refined(size := 2 * equation.grid.n)
+    fine = equation.refined(size := twice(equation.grid.n))
     if isinstance(path, RecordedPath) and fine.noise is not None:
         old, new = (channels_for(one.noise, one.grid, one.fields) for one in (equation, fine))
 
-        def widen(z: Tensor, to: Channels) -> Tensor:
-            z = z.unflatten(-1, (to.copies, -1))
-            z = pad(z, to.size) if to.two_sided else torch.nn.functional.pad(z, (0, max(0, to.size - z.shape[-1])))
-            return z.flatten(-2)
+        def widen(z: Tensor, own: Channels, to: Channels) -> Tensor:
+            z = z.unflatten(-1, (to.copies, *(own.axes or [-1])))
+            z = pad(z, to.shape) if to.two_sided else torch.nn.functional.pad(z, (0, max(0, to.size - z.shape[-1])))
+            return z.flatten(-1 - len(to.shape))
 
         def each(z: Tensor) -> Tensor:
-            return torch.cat([*map(widen, z.split([own.width for own in old], -1) if len(old) > 1 else [z], new)], -1)
+            parts = z.split([own.width for own in old], -1) if len(old) > 1 else [z]
+            return torch.cat([*map(widen, parts, old, new)], -1)
 
         path = path.mapped(each)
     return fine, interpolated(u, size), path

@@ -23,11 +23,15 @@ from .torch_engine import TorchEngine
 Places = dict[str, tuple[int, ...]]  # `Launch.arrays`
 
 
-def _this_cpu() -> Target:
+def _this_cpu(ndim: int) -> Target:
     """LLVM is imported only when it is about to be used."""
     from ..kernels.cpu import machine, target
 
-    return target.Cpu(machine.host())
+    if ndim == 1:
+        return target.Cpu(machine.host())
+    from ..kernels.tiles.target import Tiles
+
+    return Tiles(machine.host())
 
 
 def _dense(tensor: Tensor) -> Tensor:
@@ -73,7 +77,7 @@ class FusedEngine(Engine):
 
     def __init__(self, problem: Problem, stop_on_failure: bool = True, target: Target | None = None) -> None:
         super().__init__(problem, stop_on_failure)
-        self.builders = Builders(problem, target or _this_cpu())
+        self.builders = Builders(problem, target or _this_cpu(problem.grid.ndim))
         self._shape = self.builders.get("forward").shape
 
     @functools.cached_property
@@ -85,13 +89,16 @@ class FusedEngine(Engine):
         )
         return modes, positions
 
+    def _is_scrambled(self, name: str) -> bool:
+        return name.startswith(TABLE) and not self._shape.axes
+
     def _laid_out(self, inputs: Inputs) -> Inputs:
         """As a kernel reads them. Tables lie as its transforms do, so that no step moves their entries."""
 
         def table(x: Tensor) -> Tensor:
             return _picked(torch.view_as_real(_dense(x.detach())).mT, self._orders[0])
 
-        return {name: _dense(table(x) if name.startswith(TABLE) else x) for name, x in inputs.items()}
+        return {name: _dense(table(x) if self._is_scrambled(name) else x) for name, x in inputs.items()}
 
     def kernel(self, *variant: Any) -> Any:
         """Something that takes a `Launch`."""
@@ -134,6 +141,6 @@ class FusedEngine(Engine):
         places |= {"kept": _place(states, "mark"), "cotangents": _place(cotangents, "mark")}
         places |= _places(dense) | _places(grads, "gradient of ")
         report = self._launch(kernel, leg, places, backward=True)
-        for name in (name for name in wanted if name.startswith(TABLE)):
+        for name in filter(self._is_scrambled, wanted):
             grads[name] = torch.complex(*_picked(grads[name], self._orders[1]).unbind(-2))
         return Gradients(g, grads, report)

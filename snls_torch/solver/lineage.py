@@ -54,9 +54,12 @@ class History(NamedTuple):
         return History((*kept, new), self.warned or reused)
 
 
-def sketch(u: Tensor) -> np.ndarray:
+def sketch(u: Tensor, ndim: int = 1) -> np.ndarray:
     """Some points of the first few rows (..., n), each as a real unit vector, or as zero if it is zero or NaN."""
-    states: Any = (to_numpy(u) if u.is_cpu else u).reshape(-1, u.shape[-1])[:SAMPLES, :: -(-u.shape[-1] // POINTS)]
+    states: Any = to_numpy(u) if u.is_cpu else u
+    for _ in range(ndim - 1):  # the line through the middle, where a trapped state is
+        states = states[..., states.shape[-2] // 2, :]
+    states = states.reshape(-1, u.shape[-1])[:SAMPLES, :: -(-u.shape[-1] // POINTS)]
     out = np.zeros((len(states), POINTS), complex)
     out[:, : states.shape[1]] = states if u.is_cpu else states.numpy(force=True)
     rows = out.view(float)

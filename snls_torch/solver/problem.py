@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..equations.base import Equation
 from ..equations.flows import decay_rates
-from ..equations.maps.spectral import constant
+from ..equations.maps.spectral import wave_vector
 from ..model.checks import batch_shape, extremes, unchecked
-from ..model.grid import wavenumbers
+from ..model.fourier import each_axis
+from ..model.grid import per_axis
 from ..model.noise import Channels, listed
 from ..model.paths import BrownianPath, RecordedPath
 from ..model.precision import require_double
@@ -73,7 +74,7 @@ class Problem:
         inside, wide = scheme.inside(equation.is_noisy), scheme.widens and self.dtype == torch.complex64
         self.step = Step(scheme, equation.snapshot(u0), dt, self.noises, inside, wide, direction < 0)
         timing = scheme, t_start, dt, steps, direction
-        self.drives = {DRIVE + name: Drive(x, self._row(u0), *timing) for name, x in equation.drives.items()}
+        self.drives = {DRIVE + name: Drive(x, equation.one_row(u0), *timing) for name, x in equation.drives.items()}
         self.timed = {name: drive for name, drive in self.drives.items() if drive.time_dependent}
         given = self._given(u0)
         shapes = {_label(name): x.shape[: x.ndim - axes] for name, (x, axes) in given.items()}
@@ -88,17 +89,13 @@ class Problem:
             self.first_step, self.stride = first - ratio * (direction < 0), direction * ratio
             if isinstance(path, RecordedPath):
                 earliest = t_start - steps * dt * (direction < 0)
-                path.check(earliest, dt, steps, scheme.moments, self.channels, type(scheme).__name__)
+                path.check(earliest, dt, steps, scheme.moments, self.channels, type(scheme).__name__, self.grid.ndim)
                 self.recorded, shapes["the recorded path"] = path, path.batch_shape
         self.batch_shape = tuple(batch_shape({"u0": u0.shape[: -len(self.shape)], **shapes}))
         self.batch = math.prod(self.batch_shape)
         u0 = self._flat(u0, len(self.shape))
         self.u0 = u0 if u0.shape[0] == self.batch else u0.expand(self.batch, *self.shape)
         self.steady = {name: self._flat(*pair) for name, pair in given.items()}
-
-    def _row(self, u: Tensor) -> Tensor:
-        """One row of each state, which has the batch axes."""
-        return u.select(-2, 0) if self.equation.components else u
 
     def _given(self, like: Tensor) -> dict[str, tuple[Tensor, int]]:
         """The inputs of the first step, each with the number of its axes that follow its batch axes."""
@@ -108,15 +105,15 @@ class Problem:
         if self.scheme.wants_tables(equation):
             wide = like.new_empty(0, dtype=torch.complex128)
             c = equation.against_states(named if self.dtype == wide.dtype else equation.coefficients(wide))
-            k = constant(wavenumbers(self.grid), wide)[(None,) * (axes - 1)]
+            k = per_axis([x[(None,) * (axes - x.ndim)] for x in each_axis(wave_vector(self.grid, wide))])
             for name, x in self.scheme.tables(self.step.equation, self.dt, k, c, self.dtype).items():
                 given[TABLE + name] = x.to(x.dtype.to_complex() if self.step.wide else self.dtype), axes
         for j, noise in enumerate(self.noises):
-            given[f"{AMPLITUDE}{j}"] = noise.amplitude(self.grid, like), noise.amplitude_axes
+            given[f"{AMPLITUDE}{j}"] = noise.amplitude(self.grid, like), noise.axes_on(self.grid)
         return given | {name: self._moments(drive, like, 0, 1) for name, drive in self.drives.items()}
 
     def _moments(self, drive: Drive, like: Tensor, begin: int, end: int) -> tuple[Tensor, int]:
-        return drive.moments(self._row(like), begin, end), 2 + len(drive.profile.shape)
+        return drive.moments(self.equation.one_row(like), begin, end), 2 + len(drive.profile.shape)
 
     def read_again(self, like: Tensor) -> Inputs:
         """`steady` from the coefficients as they are now. They are not checked, so nothing waits for the device."""
@@ -151,7 +148,7 @@ class Problem:
         if equation.reversible and "decay" not in equation.roles:
             return 0.0
         c = equation.against_states({name: x.detach() for name, x in of_kind(self.steady, COEFFICIENT).items()})
-        least, most = extremes(decay_rates(equation, c, constant(wavenumbers(self.grid), like), self.dt), "The decay")
+        least, most = extremes(decay_rates(equation, c, wave_vector(self.grid, like), self.dt), "The decay")
         is_driven = "source" in equation.roles or any(noise.additive for noise in equation.active_noises)
         return self.dt * (max(most, 0) - min(least, 0) if is_driven else most - least)
 
@@ -180,7 +177,7 @@ class Problem:
             widths, moments = [own.width for own in self.channels], self.scheme.moments
             window = self.recorded.window(first, end - begin, abs(self.stride), moments, sum(widths))
             draws = self.named_draws((window if self.direction > 0 else window.flip(-3)).split(widths, -1))
-            inputs |= {name: self._flat(x, 3) for name, x in draws.items()}
+            inputs |= {name: self._flat(x, x.ndim - len(self.recorded.batch_shape)) for name, x in draws.items()}
         return inputs
 
     def named_draws(self, draws: Sequence[Tensor]) -> Inputs:
@@ -188,7 +185,8 @@ class Problem:
         named = {}
         for j, (x, channels) in enumerate(zip(draws, self.channels, strict=True)):
             x, copies = x.to(self.device, self.dtype), channels.copies
-            named[f"{DRAWS}{j}"] = x if copies == 1 else x.unflatten(-1, (copies, -1)).flatten(-3, -2)
+            x = x if copies == 1 else x.unflatten(-1, (copies, -1)).flatten(-3, -2)
+            named[f"{DRAWS}{j}"] = x.unflatten(-1, channels.axes) if channels.axes else x
         return named
 
 

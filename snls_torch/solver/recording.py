@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from ..kernels.graph.adjoint import pull_back
@@ -13,7 +14,7 @@ from ..kernels.graph.nodes import Node
 from ..kernels.graph.values import ZERO, Complex, Value, maximum, select
 from ..kernels.kernel import SMALLEST_MIXED
 from ..kernels.record.recorder import Matrix, Recorder
-from ..kernels.record.rows import Geometry, natural
+from ..kernels.record.rows import Geometry, natural, split
 from ..kernels.record.tensor import number
 from ..model import philox
 from ..model.fourier import powers_of_two
@@ -47,13 +48,13 @@ class StepRecorder(Recorder):
         self.stored_bits = recipe.dtype.itemsize * 4
         super().__init__(64 if step.wide else self.stored_bits, shape, batch, recipe.tol, recipe.limit)
         self.step, self.recipe, self.arrays = step, recipe, dict[str, Array]()
-        self.notes["narrows"] = self.stored_bits == 32 and shape.size >= SMALLEST_MIXED
+        self.notes["narrows"] = self.stored_bits == 32 and shape.size >= SMALLEST_MIXED and not shape.axes
         self.parts = 1 + step.equation.is_complex
         with self, powers_of_two():
             number(step.dt, literals=[0])  # whatever its value, it is an argument
             self.maps = step.maps(torch.empty(0, dtype=recipe.dtype)) if maps is None else maps
             self.forcing = step.forcing(self._inputs(), self.maps)
-            self.where = natural(step.grid.n)
+            self.where = natural(shape.n)
 
     def _array(self, name: str, pitch: int, parts: int = 1) -> Array:
         return self.arrays.setdefault(name, Array(name, pitch, parts, self.stored_bits))
@@ -62,33 +63,34 @@ class StepRecorder(Recorder):
         found = dict[str, Any]()
         for name, shape, dtype in self.recipe.inputs:
             bits = 8 * dtype.to_real().itemsize
-            if name.startswith(TABLE):
+            if name.startswith(TABLE) and not self.shape.axes:
                 self.arrays[name] = Array(name, self.shape.size, 1, bits, as_nodes=True)
                 found[name] = self.read_modes(self.arrays[name], shape)
                 continue
-            array = self.arrays[name] = Array(name, shape[-1] if shape else 1, 1 + dtype.is_complex, bits)
+            array = self.arrays[name] = Array(name, split(shape)[1], 1 + dtype.is_complex, bits)
             if not name.startswith(AMPLITUDE):
                 found[name] = self.read(array, shape)
-            elif len(shape) == 2:
-                found[name] = Matrix(self, array, shape[0])
+            elif len(shape) == 1 + self.step.grid.ndim:
+                found[name] = Matrix(self, array, shape)
             else:
                 silent = self.recipe.channels[int(name.removeprefix(AMPLITUDE))].silent
                 found[name] = self.read(array, (*shape[:-1], shape[-1] - silent))
         for j, channels in enumerate(self.recipe.channels):
-            name, used = f"{DRAWS}{j}", (1, self.step.scheme.moments * channels.copies, channels.size - channels.silent)
+            modes = channels.axes or (channels.size - channels.silent,)
+            name, used = f"{DRAWS}{j}", (1, self.step.scheme.moments * channels.copies, *modes)
             found[name] = self._drawn(j) if self.recipe.drawn else self.read(self._array(name, channels.size, 2), used)
         return found
 
     def _drawn(self, index: int) -> Any:
         """`BrownianPath.draw`, for this sample and step."""
         assert self.recipe.drawn is not None
-        (ratio, bound), (count, two_sided, silent, copies) = self.recipe.drawn, self.recipe.channels[index]
-        moments, count = self.step.scheme.moments, count - silent
+        (ratio, bound), (count, two_sided, silent, copies, axes) = self.recipe.drawn, self.recipe.channels[index]
+        moments, count, rank = self.step.scheme.moments, self.shape.n if axes else count - silent, len(axes) or 1
 
         def merged(weights: Any, first: Any, second: Any) -> Any:
-            return (weights * torch.complex(*philox.box_muller(first, second)).unsqueeze(-3)).sum(-2)
+            return (weights * torch.complex(*philox.box_muller(first, second)).unsqueeze(-2 - rank)).sum(-1 - rank)
 
-        weights = merge_weights(moments, ratio, range(ratio))[..., None]
+        weights = merge_weights(moments, ratio, range(ratio))[(..., *[None] * rank)]
         firsts = [index * philox.NOISE_STREAMS + copy * philox.STREAMS for copy in range(copies)]
         streams = [range(first, first + moments) for first in firsts]
         sums = [self.uniforms(merged, weights, own, count, (count + 1) // 2 if two_sided else count) for own in streams]
@@ -98,8 +100,8 @@ class StepRecorder(Recorder):
         return scaled_moments(total.real, total.imag, is_real, *numbers).to(total.dtype).unsqueeze(1)
 
     def _load(self, name: str) -> State:
-        (*rows, n), array = self.step.equation.shape, self._state_array(name)
-        loaded = [read(array, row, n, self.where.size) for row in range(math.prod(rows))]
+        array, count = self._state_array(name), len(self.step.equation.components) or 1
+        loaded = [read(array, row, array.pitch, self.where.size) for row in range(count)]
         return [x.to(self.bits) for z in loaded for x in [*z][: array.parts]]
 
     def _save(self, name: str, u: State) -> list[Node]:
@@ -107,23 +109,26 @@ class StepRecorder(Recorder):
         return [write(z, array, row, array.pitch, self.where.size).whole() for row, z in enumerate(self._rows(u))]
 
     def _state_array(self, name: str) -> Array:
-        return self._array(name, self.step.grid.n, self.parts)
+        return self._array(name, self.shape.n, self.parts)
 
     def _rows(self, u: State) -> list[Complex]:
         return [Complex(*u[first : first + self.parts]) for first in range(0, len(u), self.parts)]
 
+    def _tensor_of(self, state: State) -> Any:
+        rows = np.array([self.row(z, self.shape.n) for z in self._rows(state)])
+        return self.batched(rows.reshape(split(self.step.equation.shape)[0]), self.parts == 2)
+
     def _apply(self, method: Callable[..., Any], state: State, iterate: Callable[..., Any]) -> State:
-        rows = [self.row(z, self.step.grid.n) for z in self._rows(state)]
-        u = self.batched([[row] for row in rows] if self.step.equation.components else rows, self.parts == 2)
+        u = self._tensor_of(state)
         with powers_of_two():
             after = self.one_sample(method(u, self.forcing, self.maps, iterate), u)
         return [x for z in after for x in [*z][: self.parts]]
 
-    def _report(self, u: State, gaps: Sequence[Value] = ()) -> list[Node]:
+    def _report(self, u: State, gaps: Sequence[Value] = (), collapsed: Value = ZERO) -> list[Node]:
         """Enter the step in the sample's report, and say whether it has failed."""
         columns = [read(REPORT, column, 1, 0).real for column in range(reports.COLUMNS)]
         iterations = functools.reduce(maximum, [Value(count) for count, _ in self.outcomes], ZERO)
-        residual = select(squares(u, [self.where.mask] * len(u)) < math.inf, 0, math.nan)
+        residual = select(squares(u, [self.where.mask] * len(u)) < math.inf, select(collapsed, math.inf, 0), math.nan)
         residual = functools.reduce(_worse, [Value(x) for _, x in self.outcomes], residual)
         failed = select(residual < math.inf, residual > Value(self.limits[0]), 1)
         new = {
@@ -139,7 +144,9 @@ class StepRecorder(Recorder):
     def forward(self) -> Roots:
         with self:
             u = self._apply(self.step.take, self._load("before"), self.iterate)
-            roots = [*self._save("after", u), *self._report(u)]
+            test: Any = self.step.collapsed(self._tensor_of(u), self.forcing)
+            collapsed = ZERO if test is None else test.cells.flat[0].value.real.to(64)
+            roots = [*self._save("after", u), *self._report(u, (), collapsed)]
         return lambda: roots
 
     def backward(self, wanted: Sequence[str], reverse: bool) -> Roots:

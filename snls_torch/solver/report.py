@@ -6,7 +6,7 @@ import numpy as np
 
 ITERATIONS = 0  # in total
 MOST_ITERATIONS = 1  # in one step
-RESIDUAL = 2  # the largest; NaN if the state stopped being finite
+RESIDUAL = 2  # the largest; NaN if the state stopped being finite, and infinity if it collapsed
 FAILED_STEP = 3  # infinity if none did
 DRIFT = 4  # backwards: the largest relative distance between a rebuilt state and its checkpoint
 COLUMNS = 5

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..model.checks import plain
+from ..model.fourier import thinned
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import ImplicitScheme, Scheme
 from . import report as reports
@@ -31,6 +32,10 @@ class ConvergenceError(RuntimeError):
         self.sample, self.t = sample, t
 
 
+class CollapseError(ConvergenceError):
+    """A solution has shrunk to a peak that the grid or the step no longer resolves."""
+
+
 def raise_on_failure(problem: Problem, report: np.ndarray, start: int, u: Tensor, backward: bool = False) -> None:
     """Raise for the earliest failure of a leg that began at step `start` with the states `u`."""
     sample = int(report[:, reports.FAILED_STEP].argmin())
@@ -45,6 +50,14 @@ def raise_on_failure(problem: Problem, report: np.ndarray, start: int, u: Tensor
     strength = float(plain(lam.detach().expand(problem.batch)[sample].abs()).max()) * rate * dt
     first = getattr(problem.path, "first_sample", 0)
     who = f"sample {sample}" + (f" ({first + sample} of the path)" if first else "")
+    if residual == math.inf and problem.equation.can_collapse:
+        raise CollapseError(
+            f"{who} collapsed at t = {t:.10g}: it has focused to a peak that the grid of shape {problem.grid.shape} "
+            f"and dt = {dt:g} no longer resolve.\nWhat would follow is an artefact. More points and a shorter step "
+            "follow it further; a true collapse then stops at nearly the same time.",
+            sample,
+            float(t),
+        )
     if math.isfinite(residual):
         what = f"residual {residual:.1e} after {iterations:.0f} iterations, tol {problem.tol:g}"
     else:
@@ -130,7 +143,8 @@ class Solution:
         """The error that the grid makes in `observable(u)`, which is given the finer run at this grid's points."""
         if self.double_grid is None:
             raise ValueError('This solution has no run on a finer grid: call solve with estimate_error="space".')
-        return space_error(*self._observed(observable, self.double_grid.u[..., ::2]))
+        ndim = sum(fine != own for fine, own in zip(self.double_grid.u.shape, self.u.shape, strict=True))
+        return space_error(*self._observed(observable, thinned(self.double_grid.u, ndim)))
 
     def _observed(self, observable: Any, other: Tensor) -> tuple[Tensor, Tensor]:
         """Of this run and of the other, (samples, times, ...)."""

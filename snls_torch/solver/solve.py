@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from ..equations.base import Equation
-from ..model.checks import own_precision, require_finite, to_numpy
+from ..model.checks import has_values, own_precision, require_finite, to_numpy
+from ..model.memory import SMALL, require_memory
 from ..model.messages import NoiseReuseWarning, ResolutionWarning, warn
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import Scheme
@@ -68,8 +69,8 @@ def solve(
         watch: False skips the checks behind `ResolutionWarning` and `NoiseReuseWarning`.
 
     Raises:
-        ValueError: before the first step, for input that is not finite or does not fit together.
-        ConvergenceError: if a step fails.
+        ValueError: before the first step, for input that is not finite, does not fit together or cannot fit in memory.
+        ConvergenceError: if a step fails. It is a `CollapseError` if a solution collapses.
     """
     earlier = u0 if isinstance(u0, Solution) else None
     if earlier is not None:
@@ -119,6 +120,7 @@ def _solve(
     check_options(scheme, path, options._asdict())
     given, schedule = path or _SEED_ZERO, Schedule(*timing)
     u0 = equation.as_state(u0, "u0")
+    _require_room(equation, u0, schedule)
     require_finite(u0, "u0")
     if watching and getattr(equation, "_is_replica", False) and equation.noise and isinstance(given, BrownianPath):
         warn(
@@ -129,6 +131,7 @@ def _solve(
     path = halvable(given, schedule.dt) if estimate and equation.noise is not None else given
     with own_precision(u0.device):
         problem = Problem(equation, u0, scheme, path, schedule.t_start, schedule.dt, schedule.steps, schedule.direction)
+        _require_room(equation, problem.u0, schedule)  # the coefficients may have made the batch larger
         if schedule.direction < 0:
             _warn_of_lost_digits(problem)
         watching = watching and schedule.steps > 0 and can_watch(problem.u0)
@@ -137,7 +140,7 @@ def _solve(
         descent = _descent(problem) if is_traced else None
         solution = integrate(problem, schedule, options, watch)
     if descent is not None:
-        recent.remember(descent[0], sketch(solution.final), descent[1])
+        recent.remember(descent[0], sketch(solution.final, equation.grid.ndim), descent[1])
     if not estimate:
         return solution
     times = schedule.t_start, solution.t_final
@@ -149,6 +152,14 @@ def _solve(
         fine, start, path = doubled(equation, u0, path)
         more["double_grid"] = _solve(fine, start, (*times, schedule.dt, solution.t, ()), scheme, path, options)
     return dataclasses.replace(solution, **more)
+
+
+def _require_room(equation: Equation, u0: torch.Tensor, schedule: Schedule) -> None:
+    """For the saved states, the last one, and the least that a step works in. A GPU's own error is as clear."""
+    states = u0.numel() * u0.element_size() * (len(schedule.saves) + 1)
+    if (needed := states + 32 * math.prod(equation.shape)) > SMALL and u0.is_cpu and has_values(u0):
+        what = f"A run of states {tuple(u0.shape)} that saves {len(schedule.saves)} times"
+        require_memory(needed, what, "Use fewer points or samples, save less often, or take complex64.")
 
 
 def _warn_of_lost_digits(problem: Problem) -> None:
@@ -165,12 +176,17 @@ def _watch(problem: Problem, earlier: Solution | None) -> Watch:
     """A run that goes on is compared with the start of its first leg."""
     if earlier and earlier._watch and earlier.final.shape == (*problem.batch_shape, *problem.shape):
         return earlier._watch
-    return Watch(problem.u0.detach().clone(), problem.t_start)
+    problem.equation.review(problem.u0)
+    return Watch.starting_from(problem.equation, problem.u0, problem.t_start)
 
 
 def _descent(problem: Problem) -> tuple[np.ndarray, History]:
     """The sketch of the initial states, and the history that the final ones will have."""
-    path, amplitudes, start = problem.path, of_kind(problem.steady, AMPLITUDE).values(), sketch(problem.u0)
+    path, amplitudes, start = (
+        problem.path,
+        of_kind(problem.steady, AMPLITUDE).values(),
+        sketch(problem.u0, problem.grid.ndim),
+    )
     history = recent.history_of(start)
     if not isinstance(path, BrownianPath) or not any(map(_is_on, amplitudes)):
         return start, history

@@ -6,6 +6,7 @@ from ..equations.base import Equation
 from ..kernels.cuda.target import SIZES, Cuda
 from ..kernels.errors import Untraceable
 from ..model.checks import positive_number
+from ..model.grid import require_line
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import Scheme
 from .builder import Builders
@@ -37,7 +38,7 @@ def kernel_source(
         raise ValueError(f'target must be "cuda", not {target!r}. The CPU kernels go straight to machine code.')
     if dtype not in (torch.complex64, torch.complex128, *[torch.float32, torch.float64] * (not equation.is_complex)):
         raise ValueError(f"dtype must be torch.complex64 or torch.complex128, not {dtype!r}.")
-    if (n := equation.grid.n) not in SIZES:
+    if (n := require_line(equation.grid, "A CUDA kernel").n) not in SIZES:
         raise ValueError(f"There are CUDA kernels for powers of two from {SIZES[0]} to {SIZES[-1]}, not for n = {n}.")
     u = torch.zeros(equation.shape, dtype=dtype if equation.is_complex else dtype.to_real(), device="cpu")
     path = path or BrownianPath()

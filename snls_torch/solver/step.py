@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..equations.base import Equation, Move, Part
-from ..equations.maps.spectral import added, constant
+from ..equations.maps.spectral import added, wave_vector
 from ..equations.profiles import gathered
 from ..equations.terms.base import Role
-from ..model.fourier import abs2
-from ..model.grid import Grid, wavenumbers
+from ..model.fourier import abs2, each_axis
+from ..model.grid import Grid
 from ..model.noise import FlowNoise, Noise
 from ..model.precision import widened
 from ..schemes.base import Iterate, Scheme, Terms, combined
@@ -20,7 +20,7 @@ from .inputs import AMPLITUDE, COEFFICIENT, DRAWS, DRIVE, TABLE, Inputs, of_kind
 
 class Maps(NamedTuple):
     own: Any  # the scheme's
-    k: Tensor
+    k: Any
 
 
 class Forcing(NamedTuple):
@@ -63,11 +63,11 @@ class Step(NamedTuple):
         return widened(x) if self.wide else x
 
     def _for_rows(self, x: Any) -> Any:
-        return x.unsqueeze(-2) if x is not None and self.equation.components else x
+        return x.unsqueeze(self.equation.row_axis) if x is not None and self.equation.components else x
 
     def maps(self, like: Tensor) -> Maps:
         like = self._working(like.new_empty(0, dtype=like.dtype.to_complex()))
-        return Maps(self.scheme.maps_for(self.equation, self.dt, like), constant(wavenumbers(self.grid), like))
+        return Maps(self.scheme.maps_for(self.equation, self.dt, like), wave_vector(self.grid, like))
 
     def forcing(self, inputs: Inputs, maps: Maps) -> Forcing:
         """From the window of the inputs that holds just this step, with its draws."""
@@ -91,9 +91,10 @@ class Step(NamedTuple):
         def values(role: Role, x: Tensor) -> Any:
             return equation.total(role, x, c) if role in inside else None
 
-        lam = c.lam if "lam" in c else maps.k.new_ones(1, *[1] * len(equation.shape))
+        lam = c.lam if "lam" in c else each_axis(maps.k)[0].new_ones(1, *[1] * len(equation.shape))
         strength = drives["lam"][:, 0] if "lam" in drives else self.dt * lam
-        zeros = self._for_rows(lam.new_zeros(1, self.scheme.moments, self.grid.n)) if inner_w is None else None
+        extent = self.grid.shape if self.grid.ndim == 1 else [1] * self.grid.ndim
+        zeros = self._for_rows(lam.new_zeros(1, self.scheme.moments, *extent)) if inner_w is None else None
         terms = Terms(strength, zeros if inner_w is None else inner_w, inner_source)  # type: ignore[arg-type]
         more = {
             "strengths": drives.get("lam"),
@@ -129,6 +130,13 @@ class Step(NamedTuple):
 
     def undo(self, u: Tensor, forcing: Forcing, maps: Maps, iterate: Iterate) -> Tensor:
         return self._around(1 if self.backwards else -1, u, forcing, maps, iterate)
+
+    def collapsed(self, u: Tensor, forcing: Forcing) -> Tensor | None:
+        """Positive for each state that has, or None if none can."""
+        if not self.equation.can_collapse:
+            return None
+        terms = forcing.terms
+        return self.equation.collapsed(self._working(u.detach()), terms.c.also(lam=terms.strength / self.dt), self.dt)
 
     def _around(self, sign: int, u: Tensor, forcing: Forcing, maps: Maps, iterate: Iterate) -> Tensor:
         terms, share = forcing.terms, 0.5 * sign

@@ -1,5 +1,6 @@
 """Single steps as pure tensor functions."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,8 +43,8 @@ class Steps:
     def take(self, sweeps: int | None, names: tuple[str, ...], u: Tensor, *inputs: Tensor) -> list[Any]:
         """The next state and its `outcome`."""
         iterate = FixedPoint(*self.limits, sweeps, self.derivative)
-        u = self.step.take(u, self._forcing(names, inputs), self.maps, iterate)
-        return [u, *outcome(iterate, u)]
+        u = self.step.take(u, forcing := self._forcing(names, inputs), self.maps, iterate)
+        return [u, *outcome(iterate, u, self.step.collapsed(u, forcing))]
 
     def go_back(
         self,
@@ -131,12 +132,14 @@ class Stepper:
             iterate = FixedPoint(self.tol, self.iterations, self.iterations, "unrolled" if differentiated else None)
             forcing = problem.step.forcing(inputs | draw(problem, step.reshape(1)), self._maps)
             u = problem.step.take(u, forcing, self._maps, iterate)
-        return u, outcome(iterate, u)[1]
+        return u, outcome(iterate, u, problem.step.collapsed(u, forcing))[1]
 
 
-def outcome(iterate: FixedPoint, u: Tensor) -> tuple[Tensor, Tensor]:
-    """The iterations and the residual of each sample. The residual is NaN where `u` is not finite."""
+def outcome(iterate: FixedPoint, u: Tensor, collapsed: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Each sample's iterations and residual. That is NaN if `u` is not finite, and infinite if it has collapsed."""
     finite = abs2(u.detach()).flatten(1).sum(1) * 0
+    if collapsed is not None:
+        finite = finite + torch.zeros_like(finite).masked_fill(collapsed > 0, math.inf)
     if iterate.iterations is None or iterate.residual is None:
         return torch.zeros_like(finite), finite
     return iterate.iterations, iterate.residual + finite

@@ -5,17 +5,19 @@ one from the start. What counts is a share that was gained, and that the noise d
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..equations.base import Equation
-from ..model.checks import has_values, to_numpy
+from ..model.checks import has_values
+from ..model.grid import AXES, per_axis
 from ..model.messages import ResolutionWarning, warn
 from ..model.noise import Noise, SpectralNoise
 from ..schemes.base import ImplicitScheme, Scheme
+from .shares import Shares, edge_points, occupied, shares, top_modes
 
 FLOOR = 1e-3  # a smaller share is never reported
 RIM = 1e-7  # nor a spectrum whose last eighth of the modes holds less than this beyond twice its first share
@@ -23,61 +25,24 @@ GROWTH = 8.0  # nor one whose odds have grown less than this
 MOST_FROM_NOISE = 0.05  # multiplicative noise excuses no more: beyond it, the noise itself needs a finer grid
 PULSE = 0.4  # a state is a pulse if it occupies less than this much of the torus, and leaves the edge empty
 FEWEST_STEPS = 4  # a shorter run is not looked at, until it has gone on for that long
-MOST_LOOKS, MOST_ELEMENTS, IN_CACHE = 64, 2**22, 2**15
+MOST_LOOKS, MOST_ELEMENTS = 64, 2**22
 
 
-class Shares(NamedTuple):
-    """Of states (..., *shape), as NumPy arrays (...)."""
-
-    top: np.ndarray  # in the top third of the modes
-    rim: np.ndarray  # in the last few of them
-    edge: np.ndarray  # in the first and last sixteenth of the points
-    mean_square: np.ndarray
-
-
-def _top(n: int) -> slice:
-    return slice(n // 3 + 1, n - n // 3)
-
-
-def _band(n: int) -> int:
-    return max(1, n // 16)
-
-
-def shares(equation: Equation, u: Tensor, columns: slice | list[int] = slice(None)) -> Shares:
-    """NumPy dispatches faster than torch, and leaves no threads spinning beside those of the kernels."""
-    n, band, library = u.shape[-1], _band(u.shape[-1]), np if u.is_cpu else torch
-    values = equation.amplitudes(to_numpy(u) if u.is_cpu else u.detach())
-
-    def squares(block: Any) -> Any:
-        modes, last = library.fft.fft(block), slice(max(0, n // 2 - max(band, 6)), n // 2 + max(band, 6) + 1)
-        parts = modes[..., _top(n)], modes[..., last], block[..., :band], block[..., -band:], block
-        sums: Any = [(np.vecdot if u.is_cpu else torch.linalg.vecdot)(part, part) for part in parts]
-        return np.array(sums).real.sum(-1) if u.is_cpu else torch.stack(sums).real.sum(-1).numpy(force=True)
-
-    rows = max(1, IN_CACHE * len(u) // u.numel()) if u.is_cpu else len(u)
-    blocks = [squares(values[first : first + rows, columns]) for first in range(0, len(u), rows)]
-    top, rim, left, right, total = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, 1)
-    return Shares(top / (n * total), rim / (n * total), (left + right) / total, total / n)
-
-
-def _occupied(equation: Equation, u: Tensor) -> np.ndarray:
-    """The participation ratio: 1 for a flat state, and 1/4 for one that fills a quarter of the torus."""
-    density = (abs(equation.amplitudes(u.numpy(force=True))).astype(float) ** 2).sum(-2)
-    return density.mean(-1) ** 2 / (density**2).mean(-1)
-
-
-def _noise_rates(noise: Noise, equation: Equation, like: Tensor) -> tuple[float, float]:
-    """The variance that the noise has in a unit of time: in its top modes, and in all."""
+def _noise_rates(noise: Noise, equation: Equation, like: Tensor) -> tuple[np.ndarray, float]:
+    """The variance that the noise has in a unit of time: in the top modes of each axis, and in all."""
+    grid = equation.grid
     with torch.no_grad():
-        amplitude, n = noise.amplitude(equation.grid, like).numpy(force=True), equation.grid.n
-    if isinstance(noise, SpectralNoise):
-        power = amplitude[..., np.minimum(np.arange(n), n - np.arange(n))] ** 2
-    elif noise.amplitude_axes == 2 and amplitude.shape[-1] == n:
-        power = (abs(np.fft.fft(amplitude, norm="forward")) ** 2).sum(-2)
-    else:
-        return 0.0, 0.0
+        if isinstance(noise, SpectralNoise):
+            power = noise.power(grid, like).numpy(force=True)
+        elif (basis := noise.amplitude(grid, like).numpy(force=True)).shape[
+            -grid.ndim :
+        ] == grid.shape and noise.amplitude_axes == 2:
+            power = (abs(np.fft.fftn(basis, axes=grid.dims, norm="forward")) ** 2).sum(equation.row_axis)
+        else:
+            return np.zeros(grid.ndim), 0.0
     power = power * (equation.fields if noise.additive else 1)
-    return power[..., _top(n)].sum(-1).max(), power.sum(-1).max()
+    tops = [power.swapaxes(axis, -1)[..., top_modes(power.shape[axis])].sum(grid.dims).max() for axis in grid.dims]
+    return np.array(tops), power.sum(grid.dims).max()
 
 
 def _limit(share: np.ndarray) -> np.ndarray:
@@ -97,18 +62,31 @@ class Watch:
         self._unseen = 0
         self._start: tuple[Shares, tuple[np.ndarray, np.ndarray]] | None = None
 
+    @classmethod
+    def starting_from(cls, equation: Equation, u: Tensor, t_start: float) -> "Watch":
+        """It keeps a copy of the states, or measures them at once if they are large."""
+        if u.numel() <= MOST_ELEMENTS:
+            return cls(u.detach().clone(), t_start)
+        watch = cls(u.detach(), t_start)
+        with np.errstate(all="ignore"):
+            watch._start = watch._at_start(equation)
+        watch.initial = u.new_empty(0)
+        return watch
+
     def is_worth_a_look(self, steps: int) -> bool:
         """At the end of a run of this many steps."""
         self._unseen = 0 if self._unseen + steps >= FEWEST_STEPS else self._unseen + steps
         return self._unseen == 0
 
     def _at_start(self, equation: Equation) -> tuple[Shares, tuple[np.ndarray, np.ndarray]]:
-        """The shares at the start, and the limits (batch, 1) on the top's and the edge's."""
+        """The shares at the start, and the limits (batch, 1, axes) on the top's and the edge's."""
         u = self.initial() if callable(self.initial) else self.initial
         start = shares(equation, u)
         top, is_pulse = np.fmax(start.top, 0), start.edge < FLOOR
-        is_pulse = is_pulse & (_occupied(equation, u) < PULSE) if is_pulse.any() else is_pulse
-        typical = np.sort(top)[len(top) // 2]  # one rough sample may start with little in its few top modes, by chance
+        is_pulse = is_pulse & (occupied(equation, u) < PULSE) if is_pulse.any() else is_pulse
+        typical = np.sort(top, 0)[
+            len(top) // 2
+        ]  # one rough sample may start with little in its few top modes, by chance
         limits = _limit(np.maximum(top, typical)), np.where(is_pulse, _limit(start.edge), 2)
         return start._replace(top=top), (limits[0][:, None], limits[1][:, None])
 
@@ -123,15 +101,15 @@ class Watch:
             now = now._replace(top=np.where(now.rim > RIM + 2 * np.fmax(rim, 0)[:, None], now.top, 0))
             if not ((now.top > limits[0]) | (now.edge > limits[1])).any():
                 return
-            excused = self._from_noise(equation, states, abs(np.array(times) - self.t_start), now.mean_square)
+            excused = self._from_noise(equation, states, abs(np.array(times) - self.t_start)[:, None], now.mean_square)
             over = np.array([share > limits[i] + excused[i] for i, share in enumerate((now.top, now.edge))])
         if over.any():
-            time, kind, sample = np.argwhere(over.transpose(2, 0, 1))[0]
+            time, kind, sample, axis = np.argwhere(over.transpose(2, 0, 1, 3))[0]
             who = f" of sample {self.first_sample + sample}" if len(states) > 1 or self.first_sample else ""
             share, before = ((now.top, top), (now.edge, edge))[kind]
-            amount = f"{share[sample, time]:.2g} of the mass{who}, up from {before[sample]:.2g}"
+            amount = f"{share[sample, time, axis]:.2g} of the mass{who}, up from {before[sample, axis]:.2g}"
             self.warned = True
-            warn(_message(equation, kind == 1, times[time], amount), ResolutionWarning)
+            warn(_message(equation, kind == 1, int(axis), times[time], amount), ResolutionWarning)
 
     def _from_noise(self, equation: Equation, like: Tensor, elapsed: np.ndarray, mean_square: np.ndarray) -> list[Any]:
         scattered: Any = 0.0
@@ -139,22 +117,27 @@ class Watch:
         for noise in equation.active_noises:
             top, whole = (GROWTH * rate * elapsed for rate in _noise_rates(noise, equation, like))
             if noise.additive:
-                added = added[0] + top, added[1] + whole * 2 * _band(equation.grid.n) / equation.grid.n
+                added = (
+                    added[0] + top,
+                    added[1] + whole * np.array([2 * edge_points(n) / n for n in equation.grid.shape]),
+                )
             else:
                 scattered = scattered + top
         return [added[0] / mean_square + np.minimum(scattered, MOST_FROM_NOISE), added[1] / mean_square]
 
 
-def _message(equation: Equation, at_edge: bool, t: float, amount: str) -> str:
+def _message(equation: Equation, at_edge: bool, axis: int, t: float, amount: str) -> str:
     grid = equation.grid
+    along, n = f" along {AXES[axis]}" * (grid.ndim > 1), per_axis([n << (j == axis) for j, n in enumerate(grid.shape)])
     if at_edge:
+        lengths = ", ".join(f"{own.length * (1 + (j == axis)):.6g}" for j, own in enumerate(grid.axes))
         return (
-            f"The domain is too short: by t = {t:.6g} its outer eighth holds {amount}. What leaves at one end comes "
-            f"back at the other. Use length = {2 * grid.length:.6g} and n = {2 * grid.n}, unless you mean a ring."
+            f"The domain is too short{along}: by t = {t:.6g} its outer eighth holds {amount}. What leaves at one end "
+            f"comes back at the other. Use length = {lengths} and n = {n}, unless you mean a ring."
         )
     return (
-        f"The grid is too coarse: by t = {t:.6g} the top third of its modes holds {amount}. An estimate of the step "
-        f"error does not see this. Use n = {2 * grid.n} or more; if that does not help, shorten dt."
+        f"The grid is too coarse{along}: by t = {t:.6g} the top third of its modes holds {amount}. An estimate of the "
+        f"step error does not see this. Use n = {n} or more; if that does not help, shorten dt."
     )
 
 

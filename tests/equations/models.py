@@ -37,10 +37,14 @@ MODELS = {
     ),
     "kdv": lambda grid, lam, b, kappa: snls.KdV(grid, lam * b, snls.AdditiveNoise(**_spectrum(kappa))),
     "wave": lambda grid, lam, b, kappa: snls.Wave(grid, b, lam, snls.RealNoise(**_spectrum(kappa))),
+    "gross-pitaevskii": lambda grid, lam, b, kappa: snls.GrossPitaevskii(
+        grid, lam, _wall(grid, b), b, 0.1, 0.01 * kappa**2
+    ),
     "own": lambda grid, lam, b, kappa: GinzburgLandau(
         grid, snls.AdditiveNoise(**_spectrum(kappa), complex=True), lam=lam, b=b, amplitude=_wall(grid, b)
     ),
 }
+DISSIPATIVE = ("own", "gross-pitaevskii")
 assert MODELS.keys() >= EQUATIONS.keys(), "each equation in the catalogue needs an example"
 
 

@@ -82,8 +82,8 @@ def test_input_is_converted_or_refused_by_name(name):
         snls.solve(equation, values[..., 1:], 0.1, 0.01)
     with pytest.raises(ValueError, match="u0 is not finite"):
         snls.solve(equation, np.where(values, values, np.inf), 0.1, 0.01)
-    for key, cause in [("lam", "lam"), ("kappa", "kappa"), ("b", "potential|coupling|lam|mass|b")]:
-        with pytest.raises(ValueError, match=f"({cause}) .*finite"):
+    for key, cause in [("lam", "lam|g"), ("kappa", "kappa|temperature"), ("b", "potential|coupling|lam|mass|b|mu")]:
+        with pytest.raises(ValueError, match=rf"\b({cause}) .*finite"):
             snls.solve(*model(name, **{key: np.nan}), 0.1, 0.01)
 
 
@@ -128,7 +128,9 @@ def test_a_sample_has_its_own_data_coefficients_and_path_in_any_batch(name, back
 def test_the_noise_is_the_same_on_a_finer_grid(name):
     def final(n):
         equation, _ = model(name, n, lam=0.0, b=0.0)
-        if hasattr(equation.noise, "phi"):
+        if hasattr(equation, "cutoff"):
+            equation.cutoff = 1.0
+        elif hasattr(equation.noise, "phi"):
             equation.noise = equation.noise.replaced("phi", snls.spectra.White(1))
         return snls.solve(equation, snls.initial.plane_wave(equation), 0.02, 0.01, backend="torch").final
 

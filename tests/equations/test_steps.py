@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import snls_torch as snls
 from tests import direct_sums as sums
-from tests.equations.models import PAIRS, model, schemes_of
+from tests.equations.models import DISSIPATIVE, PAIRS, model, schemes_of
 from tests.support import CATALOGUE, gap, rms, slope
 
 MATRIX = np.array([[1.0, 0.3, -0.5], [0.3, 2.0, 0.7], [-0.5, 0.7, 0.0]])
@@ -145,7 +145,7 @@ def test_a_step_is_symplectic_unless_the_equation_dissipates(name, scheme):
     derivative = sums.ifft(1j * equation.grid.k.numpy() * sums.fft(np.eye(7))).real
     poisson = derivative if name == "kdv" else np.kron([[0, 1], [-1, 0]], np.eye(x.numel() // 2))
     defect = abs(jacobian @ poisson @ jacobian.T - poisson).max()
-    assert defect > 1e-2 if name == "own" else defect < 1e-11
+    assert defect > 1e-2 if name in DISSIPATIVE else defect < 1e-11
 
 
 @pytest.mark.parametrize(("name", "scheme"), SHIPPED)

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 import snls_torch as snls
 from snls_torch.solver import adjoint
-from tests.equations.models import MODELS, PAIRS, model, numbers, solved
+from tests.equations.models import DISSIPATIVE, MODELS, PAIRS, model, numbers, solved
 from tests.support import CATALOGUE, gap, gradients
 
 every = pytest.mark.parametrize("name", [name for name in MODELS if name != "nls"])
@@ -32,8 +32,8 @@ def test_the_adjoint_is_the_derivative_in_the_state_and_every_coefficient(name, 
 
 @every
 def test_zero_fields_and_coefficients_have_the_right_gradients(name):
-    u = model(name)[1]
-    for p, state in ((numbers(0.0, 0.0, 0.0), u), (numbers(1.0, 0.7, 0.5), 0 * u)):
+    u, kappa = model(name)[1], 0.5 * (name == "gross-pitaevskii")  # a temperature of 0 has none, and says so
+    for p, state in ((numbers(0.0, 0.0, kappa), u), (numbers(1.0, 0.7, 0.5), 0 * u)):
         inputs = p, state.clone().requires_grad_()
         assert torch.autograd.gradcheck(lambda p, u: solved(name, p, u), inputs, fast_mode=True)
 
@@ -66,7 +66,7 @@ def test_a_long_gradient_keeps_few_states_and_is_replayed_only_if_it_must_be(nam
         final = solved(name, *inputs, 20_000, 1e-4, watch=False)
     assert max(map(gap, gradients(final, inputs), stored)) < 1e-8
     assert max(sum(sizes) / final.numel(), *calls) < 75
-    assert (len(calls) > 1) == (name == "own")
+    assert (len(calls) > 1) == (name in DISSIPATIVE)
 
 
 @every
@@ -87,9 +87,10 @@ def test_function_transforms_and_second_derivatives(name):
 def make(name, seed=5, **options):
     """Each of the equation's coefficients is a parameter, and so is kappa."""
     equation, _ = model(name)
-    equation.noise = equation.noise.replaced("kappa", nn.Parameter(numbers(0.5)[0].detach()))
-    if hasattr(equation.noise, "phi"):
-        equation.noise = equation.noise.replaced("phi", snls.spectra.PowerLaw())
+    if "temperature" not in equation.coefficient_names:  # which sets the noise
+        equation.noise = equation.noise.replaced("kappa", nn.Parameter(numbers(0.5)[0].detach()))
+        if hasattr(equation.noise, "phi"):
+            equation.noise = equation.noise.replaced("phi", snls.spectra.PowerLaw())
     for key in equation.coefficient_names:
         equation = equation.replaced(key, nn.Parameter(torch.as_tensor(getattr(equation, key), dtype=torch.float64)))
     return snls.SNLSLayer(equation, 0.03, 0.01, seed=seed, **options)

@@ -84,3 +84,22 @@ def test_a_large_batch_is_not_captured_and_fused_names_the_sizes(driver, monkeyp
     assert driver.calls == []
     with pytest.raises(ValueError, match="powers of two from 16 to 2048, and n = 4096"):
         run(snls.Strang(), "fused", n=4096)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda grid, b: snls.SNLS(grid, -b, snls.RealNoise(kappa=b), lambda t, x, y: torch.cos(x - t) * y),
+        lambda grid, b: snls.GrossPitaevskii(grid, b, 0.3, b, 0.1, b, cutoff=2.0),
+    ],
+)
+def test_a_grid_of_several_axes_is_replayed(make, device):
+    b = torch.tensor(0.5, dtype=torch.float64, device=device, requires_grad=True)
+    equation = make(snls.Grid((16, 8)), b)
+    u = snls.initial.smooth(equation, 1.0, 2, device=device).requires_grad_()
+    with silence():
+        found, expected = (snls.solve(equation, u, 0.03, 0.01, backend=name).final for name in ("auto", "torch"))
+        for pair in zip([found, *gradients(found, [u, b])], [expected, *gradients(expected, [u, b])], strict=True):
+            assert gap(*pair) < 1e-12
+    with pytest.raises(ValueError, match="on CUDA it takes one dimension"):
+        snls.solve(equation, u, 0.03, 0.01, backend="fused")

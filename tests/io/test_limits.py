@@ -9,6 +9,7 @@ import pytest
 from snls_torch.io import read_state
 from snls_torch.io.base import limits
 from snls_torch.io.reading.config import read_config
+from snls_torch.model import memory
 
 
 @pytest.mark.parametrize(
@@ -23,8 +24,8 @@ def test_what_a_container_or_a_job_has_left(tmp_path, monkeypatch, membership, f
     for name, text in {**files, "own": membership}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    monkeypatch.setattr(limits, "CGROUPS", tmp_path)
-    monkeypatch.setattr(limits, "MEMBERSHIP", tmp_path / "own")
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "own")
     assert limits.available_memory() == 500
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
 from ...model.fourier import abs2, cut, pad, padded_size, to_grid, to_modes
+from ...model.grid import Grid, mesh, per_axis, wavenumbers
 
 GAUSS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 
@@ -37,6 +38,26 @@ def phi_functions(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return first, second, third
 
 
+def _near_zero(x: Tensor, taylor: Sequence[float], above: Callable[[Tensor], Tensor]) -> Tensor:
+    """above(x) / x, or its Taylor series where that would cancel."""
+    is_small = x * x < 1e-3
+    small, large, series = torch.where(is_small, x, 0), torch.where(is_small, 1, x), taylor[-1]
+    for coefficient in reversed(taylor[:-1]):
+        series = series * small + coefficient  # type: ignore[assignment]
+    return torch.where(is_small, series, above(large) / large)
+
+
+def exp_and_mean(x: Tensor) -> tuple[Tensor, Tensor]:
+    """exp(x) and (exp(x) - 1) / x for real x, from one exponential."""
+    growth = x.exp()
+    return growth, _near_zero(x, [1 / math.factorial(j) for j in range(1, 9)], lambda _: growth - 1)
+
+
+def log_slope(x: Tensor) -> Tensor:
+    """log(1 + x) / x for real x."""
+    return _near_zero(x, [(-1) ** j / (j + 1) for j in range(10)], lambda large: (1 + large).log())
+
+
 def added(*values: Any) -> Any:
     """The sum of those that are not None, or None."""
     present = [x for x in values if x is not None]
@@ -54,8 +75,13 @@ def constant(table: np.ndarray, like: Tensor) -> Tensor:
     return torch.from_numpy(np.array(table)).to(like.device, dtype)
 
 
-def apply_multiplier(multiplier: Tensor, u: Tensor) -> Tensor:
-    return to_grid(multiplier * to_modes(u))
+def wave_vector(grid: Grid, like: Tensor) -> Any:
+    """`grid.k` in the precision and on the device of `like`."""
+    return per_axis([constant(k, like) for k in mesh(grid, wavenumbers)])
+
+
+def apply_multiplier(multiplier: Tensor, u: Tensor, ndim: int = 1) -> Tensor:
+    return to_grid(multiplier * to_modes(u, ndim), ndim)
 
 
 def refine(v: Tensor) -> Tensor:

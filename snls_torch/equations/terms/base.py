@@ -37,7 +37,7 @@ class Term(Holder):
         """After its batch axes, each has as many as a state of this `shape`."""
         return {name: coefficient(getattr(self, name), name, like)[(..., *[None] * len(shape))] for name in self._names}
 
-    def value(self, x: Tensor, c: Coefficients) -> Tensor:
+    def value(self, x: Any, c: Coefficients) -> Tensor:
         """At the wavenumbers or, for a potential, at |u|^2. It reads `c`, and never the term's own attributes."""
         raise NotImplementedError
 
@@ -55,7 +55,7 @@ class Term(Holder):
         """A term that keeps this `structure`."""
         return self
 
-    def refined(self, grid: Grid, size: int) -> Self:
+    def refined(self, grid: Grid, size: Any) -> Self:
         return self
 
     def extra_repr(self) -> str:

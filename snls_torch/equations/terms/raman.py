@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ...model.checks import extremes
+from ...model.fourier import each_axis
 from ...model.grid import Grid
 from ..coefficients import Coefficients
 from .base import Term, is_zero
@@ -18,7 +19,7 @@ class Raman(Term):
 
         R(k) = 1 - fraction + fraction (1/tau1^2 + 1/tau2^2) / ((1/tau2 + i k)^2 + 1/tau1^2).
 
-    The defaults are those of silica (Blow and Wood, 1989), for an x in ps.
+    The defaults are those of silica (Blow and Wood, 1989), for an x in ps. On several axes, that is the last.
     """
 
     role = "response"
@@ -35,6 +36,7 @@ class Raman(Term):
             raise ValueError(f"The Raman fraction must lie between 0 and 1, not {max(bounds, key=abs):g}.")
 
     def check(self, grid: Grid) -> None:
+        grid = grid.axes[-1]
         tau1, longest = extremes(self.tau1, "tau1")[0], max(extremes(x, "tau")[1] for x in (self.tau1, self.tau2))
         if grid.dx > math.pi * tau1 and not self.is_zero:
             needed = 2 ** math.ceil(math.log2(grid.length / (math.pi * tau1)))
@@ -48,9 +50,9 @@ class Raman(Term):
                 "Give tau1 and tau2 in the unit of x."
             )
 
-    def value(self, x: Tensor, c: Coefficients) -> Tensor:
+    def value(self, x: Any, c: Coefficients) -> Tensor:
         ring, fade = 1 / c.tau1, 1 / c.tau2
-        return 1 - c.fraction + c.fraction * (ring**2 + fade**2) / ((fade + 1j * x) ** 2 + ring**2)
+        return 1 - c.fraction + c.fraction * (ring**2 + fade**2) / ((fade + 1j * each_axis(x)[-1]) ** 2 + ring**2)
 
     @property
     def is_zero(self) -> bool:

@@ -4,7 +4,8 @@ from typing import Any, Self
 
 from ...model.checks import hold
 from ...model.grid import Grid
-from ..profiles import Profile, on_points, warn_of_other_readings
+from ..profiles import Profile, on_points
+from ..signatures import warn_of_other_readings
 from .base import Term, is_zero
 
 
@@ -22,8 +23,10 @@ class Source(Term):
     def __init__(self, F: Any) -> None:
         super().__init__()
         hold(self, "F", F, functions=F is not None, is_complex=True)
-        if callable(F):
-            warn_of_other_readings(F, "the source F")
+
+    def check(self, grid: Grid) -> None:
+        if callable(self.F):
+            warn_of_other_readings(self.F, "the source F", grid.ndim)
 
     def profile(self, grid: Grid, shape: tuple[int, ...]) -> Profile:
         return Profile(self.F, "the source", grid, shape, is_complex=True)
@@ -32,5 +35,5 @@ class Source(Term):
     def is_zero(self) -> bool:
         return is_zero(self.F)
 
-    def refined(self, grid: Grid, size: int) -> Self:
+    def refined(self, grid: Grid, size: Any) -> Self:
         return on_points(self, "F", grid, size)

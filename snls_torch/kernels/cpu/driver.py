@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 
 from ..memory import LINE, aligned
-from .vectors import INT, POINTER, Code
+from .vectors import INT, POINTER, Code, Register
 
 # The head of a job. After it come the arguments of the step, then the marks.
 CLAIMED, HORIZON, BATCH, STEPS, BACKWARD, STOPS, ARGUMENTS, MARKS = range(8)
@@ -18,6 +18,15 @@ POINT_STEPS_PER_THREAD = 2**12  # less work than this does not repay waking a th
 SECONDS_PER_CALL = 0.05  # Python gets control back about this often, to handle signals
 LARGEST_KEPT = 2**23  # bytes of workspace that a thread keeps for its next launch
 _kept = threading.local()
+
+
+def find_mark(code: Code, times: Register, mark: Register, step: Register) -> tuple[Register, Register]:
+    """The counters `mark` and `between` of a step. The search starts from the stored `mark`, and updates it."""
+    with code.loop(lambda _: step >= times.at(8 * mark.load() + 8).load()):
+        mark.store(mark.load() + 1)
+    with code.loop(lambda _: step < times.at(8 * mark.load()).load()):
+        mark.store(mark.load() - 1)
+    return mark.load(), (times.at(8 * mark.load()).load() < step).cast("zext", INT)
 
 
 def drive(step_function: str) -> Code:
@@ -37,11 +46,9 @@ def drive(step_function: str) -> Code:
                 builder.ret(INT(0))
             done.store(batch.same(0))
             mark.store(backward.select(marks - 2, 0))
-        step, times = backward.select(steps - 1 - done.load(), done.load()), job.at(8 * arguments)
-        ahead, behind = step >= times.at(8 * mark.load() + 8).load(), step < times.at(8 * mark.load()).load()
-        mark.store(mark.load() + ahead.cast("zext", INT) - behind.cast("zext", INT))
-        between = (times.at(8 * mark.load()).load() < step).cast("zext", INT)
-        operands = work.at(LINE), tables, job.at(8 * (MARKS + 1)), sample.load(), step, mark.load(), between
+        step = backward.select(steps - 1 - done.load(), done.load())
+        counters = sample.load(), step, *find_mark(code, job.at(8 * arguments), mark, step)
+        operands = work.at(LINE), tables, job.at(8 * (MARKS + 1)), *counters
         failed = code.call(step_function, *operands).nonzero()
         done.store(done.load() + 1)
         with builder.if_then(failed.value):
@@ -61,6 +68,22 @@ def _pool() -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def together(work: Callable[[bool], None], count: int, stop: Callable[[], None]) -> None:
+    """Run `work(is_main)` on up to `count` threads, this one among them. `stop` makes the others end soon."""
+    helpers = []
+    try:
+        for _ in range(count - 1):
+            helpers.append(_pool().submit(work, False))
+        work(True)
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    except BaseException:  # such as Ctrl-C. The helpers must be gone before the arrays are.
+        stop()
+        wait(helpers)
+        raise
 
 
 def _work(call: Callable[..., int], job: array.array, size: int, budget: int) -> None:
@@ -102,15 +125,8 @@ def launch(
     ]
     job, budget = array.array("q", words), 1 + 2**14 // points
     count = min(threads, batch, 1 + batch * points * marks[-1] // POINT_STEPS_PER_THREAD)
-    helpers = []
-    try:
-        for _ in range(count - 1):
-            helpers.append(_pool().submit(_work, call, job, size, 2**62))
-        _work(call, job, size, budget)
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-    except BaseException:  # such as Ctrl-C. The helpers must be gone before the arrays are.
+
+    def stop() -> None:
         job[CLAIMED], job[HORIZON] = batch, 0
-        wait(helpers)
-        raise
+
+    together(lambda is_main: _work(call, job, size, budget if is_main else 2**62), count, stop)

@@ -24,12 +24,20 @@ class Emitter:
     numbers and then, for each of `self.arrays`, an address and a stride for each counter.
     """
 
-    def __init__(self, machine: Machine, plan: Plan) -> None:
+    further: tuple[Any, ...] = ()  # the kinds of any more arguments
+
+    def __init__(self, machine: Machine, plan: Plan, arrays: list[Array] | None = None) -> None:
+        """Functions that share their `arguments` share one list of `arrays`."""
         shape, statements, verdict, tables = plan
-        self.machine, self.tables, self.tile, self.arrays = machine, tables, shape.tile, list[Array]()
-        self.code = code = Code([POINTER] * 3 + [INT] * len(COUNTERS))
+        self.machine, self.tables, self.tile, self.arrays = (
+            machine,
+            tables,
+            shape.tile,
+            [] if arrays is None else arrays,
+        )
+        self.code = code = Code([*[POINTER] * 3, *[INT] * len(COUNTERS), *self.further])
         self.work, self.scopes, self.arguments, *counters = code.arguments
-        self.counters = dict(zip(COUNTERS, counters, strict=True))
+        self.counters = dict(zip(COUNTERS, counters, strict=False))
         self.records, self.term = {0: self.scopes.load(POINTER)}, code.constant(INT, 0)
         self.borrowed = dict[Slot, Register]()
         self.run(statements)
@@ -122,20 +130,27 @@ class Emitter:
         routine = self.machine.routine(routines.gather, row.bits, call.node.attr)
         self.code.call(routine, *outputs, row.size * row.bits // 8, *inputs, self.address(pairs), 4 * pairs.size)
 
-    def _uniforms(self, call: Call, inputs: list[Register], outputs: list[Register]) -> None:
+    def _address_of_draws(self) -> tuple[Register, ...]:
+        """The key, the sample and the fine step."""
         key0, key1, first_sample, first_step, stride = (self.arguments.at(8 * i).load() for i in range(len(STREAM)))
         sample, step = first_sample + self.counters["sample"], first_step + stride * self.counters["step"] + self.term
+        return key0, key1, sample, step
+
+    def _uniforms(self, call: Call, inputs: list[Register], outputs: list[Register]) -> None:
         routine, (stream, *modes) = self.machine.routine(routines.uniforms), call.node.attr
-        self.code.call(routine, *outputs, call.outputs[0].size, *modes, key0, key1, sample, step, stream)
+        self.code.call(routine, *outputs, call.outputs[0].size, *modes, *self._address_of_draws(), stream)
 
     def _counter(self, call: Call, inputs: list[Register], outputs: list[Register]) -> None:
         outputs[0].store(self.counters[call.node.attr].cast("sitofp", real(64)))
 
+    def _argument(self, array: Array) -> Register:
+        """Where its address and strides are given."""
+        self.arrays += [array] * (array not in self.arrays)
+        return self.arguments.at(8 * (len(STREAM) + self.arrays.index(array) * (1 + len(COUNTERS))))
+
     def _entries(self, x: Node) -> Register:
         """The address of the row that a node reads or writes."""
-        array, row = x.attr[:2]
-        self.arrays += [array] * (array not in self.arrays)
-        entry = self.arguments.at(8 * (len(STREAM) + self.arrays.index(array) * (1 + len(COUNTERS))))
+        (array, row), entry = x.attr[:2], self._argument(x.attr[0])
         index: Any = self.term + row if x.args[-1].op == "term" else row
         offset = sum(entry.at(8 * i).load() * counter for i, counter in enumerate(self.counters.values(), 1))
         return entry.load(POINTER).at(offset + index * (array.pitch * array.parts * array.bits // 8))

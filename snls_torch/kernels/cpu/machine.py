@@ -55,9 +55,9 @@ class Machine:
             self._routines[emit, variant] = self.add(emit(self, *variant))
         return self._routines[emit, variant]
 
-    def table(self, code: Code, values: np.ndarray, bits: int) -> Register:
+    def table(self, code: Code, values: np.ndarray, bits: int, kind: str = "f") -> Register:
         """The address of constants that stay for as long as the code does."""
-        if (data := values.astype(f"f{bits // 8}").tobytes()) not in self._tables:
+        if (data := values.astype(f"{kind}{bits // 8}").tobytes()) not in self._tables:
             self._tables[data] = aligned(len(data))
             self._tables[data][:] = np.frombuffer(data, np.uint8)
         return code.constant(INT, self._tables[data].ctypes.data).cast("inttoptr", POINTER)

@@ -97,6 +97,12 @@ def function(machine: Machine, name: str, bits: int, inputs: int, lanes: int) ->
     return code
 
 
+def fractions(words: Sequence[Register]) -> list[Register]:
+    """The two uniforms of a counter and a key: (fraction + 1/2) / 2^52."""
+    r0, r1, r2, r3 = philox.philox(*words)
+    return [(philox.fraction(*pair) | 0x3FF << 52).reinterpreted() - (1 - 2.0**-53) for pair in ((r0, r1), (r2, r3))]
+
+
 def uniforms(machine: Machine) -> Code:
     """`philox.uniforms` for `size` modes. Those from `negative_from` on are negative, in a row of `length`."""
     code, lanes = Code([POINTER] * 2 + [INT] * 8), 2 * machine.lanes(64)
@@ -104,9 +110,8 @@ def uniforms(machine: Machine) -> Code:
     with code.count(size, lanes) as j:
         index = code.constant(ir.VectorType(INT, lanes), list(range(lanes))) + j
         words = philox.counter(sample, step, stream, (index < negative_from).select(index, index - length))
-        r0, r1, r2, r3 = philox.philox(*map(index.same, (*words, key0, key1)))
-        for row, fraction in zip(rows, (philox.fraction(r0, r1), philox.fraction(r2, r3)), strict=True):
-            row.at(8 * j).store((fraction | 0x3FF << 52).reinterpreted() - (1 - 2.0**-53), 8)  # (fraction + 1/2) / 2^52
+        for row, values in zip(rows, fractions([*map(index.same, (*words, key0, key1))]), strict=True):
+            row.at(8 * j).store(values, 8)
     return code
 
 

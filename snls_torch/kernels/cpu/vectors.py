@@ -46,6 +46,8 @@ class Register:
     __and__, __or__, __xor__ = _operator("and_"), _operator("or_"), _operator("xor")
     __lshift__, __rshift__, __lt__, __ge__ = _operator("shl"), _operator("lshr"), _operator("<"), _operator(">=")
 
+    __rxor__ = __xor__
+
     def __neg__(self) -> "Register":
         return self.code.emit("fneg", self)
 

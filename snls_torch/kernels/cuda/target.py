@@ -1,14 +1,17 @@
 """CUDA as a target: one file for each kernel, in which a thread block takes one sample through all of its steps."""
 
 import importlib.resources
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..butterflies import bit_reversal
-from ..graph.nodes import Graph
+from ..graph.nodes import Graph, Node
 from ..kernel import Plan
-from ..record.rows import Geometry
+from ..memory import Tables
+from ..record.rows import Geometry, several_axes
 from . import interface
 from .emit import Emitter
 from .text import Text
@@ -70,16 +73,18 @@ class Kernel:
         self.placed: dict[Any, Any] = {}  # the copies of the tables, by their device
 
 
-class Cuda(NamedTuple):
+@dataclass(frozen=True)
+class Cuda:
     """Any device: the text is the same for all."""
 
-    together: bool = True  # so that transforms and sums share their barriers
-
-    def geometry(self, n: int, bits: int) -> Geometry:
+    def geometry(self, n: Any, bits: int) -> Geometry:
+        if isinstance(n, tuple):  # there is no kernel, but a recording shows whether a step can be replayed
+            return several_axes(n, 1)
         return Geometry(n, max(SIZES[0], 1 << (n - 1).bit_length()), SIZES[0], 1, bit_reversal)
 
-    def program(self, plan: Plan) -> Program:
-        return Program(plan)
+    def program(self, roots: Sequence[Node], shape: Geometry, tables: Tables) -> Program:
+        """Independent barriers share those of the threads."""
+        return Program(Plan.of(roots, shape, tables, together=True))
 
     def kernel(self, program: Program, graph: Graph) -> Kernel:
         return Kernel(program, program.constants.fill(graph))

@@ -1,5 +1,6 @@
 """The operations that need a whole row, or that a target runs as a routine."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -43,7 +44,7 @@ def _results(op: str, args: Sequence[Node], attr: object, likes: Sequence[Node],
 
 def result_count(x: Node) -> int:
     """Of a barrier that is not a loop."""
-    return x.attr[0].parts if x.op == "read" else 2 if x.op in ("fft", "uniforms") or x.attr == "cis" else 1
+    return x.attr[0].parts if x.op == "read" else 2 if x.op in ("fft", "line", "uniforms") or x.attr == "cis" else 1
 
 
 def like(size: int, bits: int) -> Node:
@@ -73,15 +74,19 @@ def _terms(x: Node | None, scale: float) -> list[tuple[Node | None, float]]:
     return _terms(x.args[0], scale * x.attr) if x is not None and x.op == "scale" else [(x, scale)]
 
 
-def transform(z: Complex, size: int, sign: int, shifted: bool = False, halved: bool = False) -> Complex:
+def transform(
+    z: Complex, size: int, sign: int, shifted: bool = False, halved: bool = False, *along: tuple[int, int]
+) -> Complex:
     """Unnormalised, from natural order to the target's for sign -1 and back for +1. The size is a power of two.
 
     If `shifted`, the points lie half a spacing further on, and the modes run from -size/2. If `halved`, the modes
     whose odd part is 3 modulo 4 are zero or of no interest, and a target may skip them.
+    On a grid of several axes it runs `along` these, each given with its length, and the modes stay in order.
     """
     if not (z.real or z.imag):
         return z
-    (real, imag), opposite = (_terms(x.node, x.scale) for x in z), ("fft", (-sign, shifted, False), 0)
+    (real, imag), opposite = (_terms(x.node, x.scale) for x in z), ("fft", (-sign, shifted, False, *along), 0)
+    count = math.prod(length for _, length in along) if along else size
     for x, scale in real:  # a term that came from the opposite transform needs neither
         if x is not None and x.op == "part" and (x.args[0].op, x.args[0].attr, x.attr) == opposite:
             other = parts(x.args[0], [x, x])[1], scale
@@ -89,12 +94,12 @@ def transform(z: Complex, size: int, sign: int, shifted: bool = False, halved: b
                 real.remove((x, scale))
                 imag.remove(other)
                 rest = Complex(*[sum((Value(*term) for term in terms), ZERO) for terms in (real, imag)])
-                return Complex(*map(Value, x.args[0].args)) * (scale * size) + transform(
-                    rest, size, sign, shifted, halved
+                return Complex(*map(Value, x.args[0].args)) * (scale * count) + transform(
+                    rest, size, sign, shifted, halved, *along
                 )
     scale = next((x.scale for x in z if x.node), 1.0)
     rows = stored([x / scale for x in z], size)
-    return Complex(*_results("fft", rows, (sign, shifted, halved), rows, scale))
+    return Complex(*_results("fft", rows, (sign, shifted, halved, *along), rows, scale))
 
 
 def indices(sources: np.ndarray) -> Node:

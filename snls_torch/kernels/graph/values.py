@@ -124,12 +124,15 @@ def maximum(a: Value, b: Value | float) -> Value:
     return select(a < b, b, a)
 
 
-def table(values: Any, row: bool = True, series: int = 0) -> Value:
-    """A row or a uniform that is an argument of the kernel. In a series, axis 0 of `values` runs over its terms."""
+def table(values: Any, row: bool = True, series: int = 0, size: int = 0) -> Value:
+    """A row or a uniform that is an argument of the kernel. In a series, axis 0 of `values` runs over its terms.
+
+    With a `size`, the row is a whole grid of several axes, to which the values broadcast.
+    """
     tables = current().tables
     tables.append(np.asarray(values, float))
     args = [node("term", attr=(series,))] if series else []
-    return Value(node("table", args, len(tables) - 1, tables[-1].shape[-1] if row else 0))
+    return Value(node("table", args, len(tables) - 1, size or (tables[-1].shape[-1] if row else 0)))
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...model.fourier import turn
+from ..butterflies import chirps
 from ..graph.barriers import transform
 from ..graph.values import Complex
 from .rows import Geometry, Row, constant, geometry, layout, natural, placed, pointwise, rearranged, remembered
@@ -49,10 +50,9 @@ def _bluestein(row: Row, sign: int, size: int) -> Row:
     where, modes = natural(length, size), layout(geometry().order(size))
 
     def tables() -> list[Complex]:
-        chirp, twist, lag = turn(-(j**2), 2 * length), turn(-j, 2 * size), size - abs(np.arange(2 * size) - size)
-        spectrum = np.fft.fft(turn(lag**2, 2 * length) * (lag < length), norm="forward")
-        chirps = [constant(x).at(where) for x in (chirp, chirp * twist, chirp * twist.conj())]
-        return [*chirps, *[constant(spectrum[odd::2]).at(modes) for odd in (0, 1)]]
+        (chirp, spectrum), twist = chirps(length, 2 * size), turn(-j, 2 * size)
+        factors = [constant(x).at(where) for x in (chirp, chirp * twist, chirp * twist.conj())]
+        return [*factors, *[constant(spectrum[odd::2]).at(modes) for odd in (0, 1)]]
 
     chirp, before, after, *spectra = remembered(("chirps", length), tables)
     if sign > 0:

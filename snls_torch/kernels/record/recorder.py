@@ -20,9 +20,9 @@ from .tensor import Traced, each, lift
 class Matrix:
     """An array (batch, rows, length) that is only multiplied from the left, in a loop over its rows."""
 
-    def __init__(self, recorder: "Recorder", array: Array, count: int) -> None:
-        self.shape, self.ndim = (recorder.batch, count, array.pitch), 3
-        self.row = lambda scope: recorder.read(array, (1, array.pitch), scope)
+    def __init__(self, recorder: "Recorder", array: Array, shape: Sequence[int]) -> None:
+        self.shape, self.ndim = (recorder.batch, *shape), 1 + len(shape)
+        self.row = lambda scope: recorder.read(array, (1, *shape[1:]), scope)
 
 
 class Recorder(Graph):
@@ -62,9 +62,9 @@ class Recorder(Graph):
 
     def read(self, array: Array, shape: Sequence[int], scope: int = 0) -> Traced:
         """Each sample's entries of an array, which has this shape apart from the pitch of its rows."""
-        *leading, length = shape or (1,)
+        leading, length = rows.split(shape)
         size = rows.natural(length).size if length > 1 else 0
-        cells = np.arange(np.prod(leading, dtype=int)).reshape((*leading, 1) if shape else ())
+        cells = np.arange(np.prod(leading, dtype=int)).reshape(leading)
         cells = each(lambda index: self.row(barriers.read(array, index, length, size, scope), length), cells)
         return self.batched(cells, array.parts == 2)
 
@@ -84,25 +84,21 @@ class Recorder(Graph):
         """The sum of `use(weights[j], *philox.uniforms(...))` over a step's fine steps j."""
         where = rows.natural(length)
 
+        def row(x: Value) -> Row:
+            whole = x if length > 1 else barriers.total(select(Value(where.mask), x, 0), where.size)
+            return self.row(Complex(whole), length)
+
         def term(scope: int) -> list[Traced]:
             drawn = [barriers.uniforms(scope, stream, where.size, negative_from, length) for stream in streams]
-            cells = [
-                [
-                    [
-                        self.row(
-                            Complex(x if length > 1 else barriers.total(select(Value(where.mask), x, 0), where.size)),
-                            length,
-                        )
-                    ]
-                    for x in side
-                ]
-                for side in zip(*drawn, strict=True)
-            ]
+            cells = np.array([[*map(row, side)] for side in zip(*drawn, strict=True)])
+            cells = cells[(..., *[None] * len(rows.shape_of(length)))]
             return [use(lift(weights, scope), *[self.batched(side, False) for side in cells])]
 
         return summed(len(weights), term)[0]
 
     def iterate(self, update: Callable[[Any], Any], guess: Any, linearised: bool = False) -> Traced:
+        if self.shape.axes:
+            raise Untraceable("an iteration on a grid of several axes")
         if self._iterating or not isinstance(guess, Traced) or guess.length == 1:
             raise Untraceable("a fixed point within another, or one that is not a field")
         self._iterating, like = True, guess

@@ -6,6 +6,7 @@ Unused positions hold finite numbers of no meaning.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -17,12 +18,36 @@ from ..graph.nodes import Node, current
 from ..graph.values import ZERO, Complex, Value, select, table
 
 
+class Points(int):
+    """The length of a row that is a whole grid of several axes."""
+
+    shape: tuple[int, ...]
+
+    def __new__(cls, shape: tuple[int, ...]) -> "Points":
+        (self := super().__new__(cls, math.prod(shape))).shape = shape
+        return self
+
+
+def shape_of(length: int) -> tuple[int, ...]:
+    """The axes of a tensor that a row takes up."""
+    return length.shape if isinstance(length, Points) else (length,)
+
+
 class Geometry(NamedTuple):
     n: int  # the points of a state
     size: int  # and the positions of its node
     tile: int  # the shortest transform
     granule: int  # every size is a multiple of this
     order: Callable[[int], np.ndarray]  # the modes at the positions of a transformed node
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The shape of a grid of several axes, and otherwise none."""
+        return getattr(self.n, "shape", ())
+
+
+def several_axes(shape: tuple[int, ...], granule: int) -> Geometry:
+    return Geometry(Points(shape), math.prod(shape), 0, granule, np.arange)
 
 
 class Layout:
@@ -46,6 +71,13 @@ class Layout:
         return layout(np.append(index, -1)[self.labels])
 
 
+class Whole(Layout):
+    """The only layout of `Points`, which needs no labels."""
+
+    def __init__(self, size: int) -> None:
+        self.size = self.count = size
+
+
 def remembered(key: Any, make: Callable[[], Any]) -> Any:
     """Once for each graph."""
     notes = current().notes
@@ -63,8 +95,23 @@ def geometry() -> Geometry:
 
 def natural(length: int, size: int = 0) -> Layout:
     shape = geometry()
-    labels = np.arange(size or (shape.size if length == shape.n else -(-length // shape.granule) * shape.granule))
+    if isinstance(length, Points):
+        return remembered(Whole, lambda: Whole(shape.size))
+    size = size or (shape.size if length == shape.n else -(-length // shape.granule) * shape.granule)
+    labels = np.arange(size + shape.granule * bool(shape.axes and size == shape.size))  # the size tells a field
     return layout(np.where(labels < length, labels, -1))
+
+
+def split(shape: Sequence[int]) -> tuple[tuple[int, ...], int]:
+    """For a tensor of this shape, that of its cells and the length of its rows."""
+    if (axes := geometry().axes) and tuple(shape[-len(axes) :]) == axes:
+        return (*shape[: -len(axes)], *[1] * len(axes)), geometry().n
+    return ((*shape[:-1], 1), shape[-1]) if shape else ((), 1)
+
+
+def require_no_series(what: str) -> None:
+    if current().notes.get("in a series"):
+        raise Untraceable(f"{what} on several axes within a series")
 
 
 class Row:
@@ -111,6 +158,12 @@ def constant(values: np.ndarray, series: int = 0) -> Row:
     return Row(values.shape[-1], compute) if values.shape[-1] > 1 else uniform(compute(None))
 
 
+def constant_field(values: np.ndarray) -> Row:
+    """A table that broadcasts to a grid of several axes."""
+    parts = (values.real, values.imag)[: 1 + np.iscomplexobj(values)]
+    return Row(geometry().n, lambda where: Complex(*[table(part, size=where.size) for part in parts]))
+
+
 def placed(length: int, layouts: Sequence[Layout], values: Sequence[Complex], at_home: bool = True) -> Row:
     def share(own: Layout, z: Complex, where: Layout) -> Complex:
         positions = np.full(length + 1, -1)
@@ -143,6 +196,8 @@ def pointwise(function: Callable[..., Complex], *rows: Row, singular: bool = Fal
 
     length = next((row.length for row in rows if row.length != 1), 1)
     home = next((row.home for row in rows if row.home), ())
+    if len({isinstance(row.length, Points) for row in rows if row.length != 1}) > 1:
+        raise Untraceable("values that lack an axis of the grid")
     if length == 1:
         return uniform(function(*[row.value for row in rows])).of(rows)
     return (placed(length, home, [compute(where) for where in home]) if home else Row(length, compute)).of(rows)
@@ -152,6 +207,8 @@ def total(row: Row, only: int | None = None) -> Row:
     """The sum of a row, or `only` one of its entries."""
     if row.length == 1:
         return row
+    if isinstance(row.length, Points):
+        require_no_series("a sum")
     result = Complex(ZERO)
     for where in row.layouts:
         kept = where if only is None else layout(np.where(where.labels == only, 0, -1))

@@ -13,7 +13,7 @@ from ..errors import Untraceable
 from ..graph import barriers
 from ..graph.nodes import current
 from ..graph.values import Complex, Value, select
-from . import elementary, fourier, rows
+from . import elementary, fields, fourier, rows
 from .tensor import RULES, Traced, each, lift, move, pointwise
 
 
@@ -36,6 +36,8 @@ def _view(function: Callable[[Complex], Complex], x: Traced, is_complex: bool | 
 
 def _filled(x: Traced, value: float, *shape: Any, dtype: Any = None, device: Any = None) -> Traced:
     filled = Traced(lift(value).cells, (dtype or x.dtype).is_complex)
+    if isinstance(rows.split(sizes := shape if isinstance(shape[0], int) else shape[0])[1], rows.Points):
+        return fields.filled(value, sizes, filled.complex)
     return filled.expand(*shape) * 1 if value else move(lambda i: i.new_zeros(*shape), filled) * 1
 
 
@@ -69,6 +71,8 @@ def _as_stored(x: Traced) -> Traced:
 def _sum(x: Traced, dim: Any = None, keepdim: bool = False, axis: Any = None, keepdims: bool = False) -> Traced:
     dim, cells = axis if dim is None else dim, x.cells
     axes = tuple(range(x.ndim)) if dim is None else tuple(int(d) % x.ndim for d in np.atleast_1d(dim))
+    if 0 < len((own := {*range(x.ndim - len(rows.shape_of(x.length)), x.ndim)}) & {*axes}) < len(own):
+        raise Untraceable("a sum over only some axes of the grid")
     if x.ndim - 1 in axes:
         cells = each(rows.total, cells)
     cells = np.frompyfunc(functools.partial(rows.pointwise, operator.add), 2, 1, identity=None).reduce(
@@ -85,12 +89,21 @@ def _mean(x: Traced, *args: Any, **options: Any) -> Traced:
 
 @rule
 def _vector_norm(x: Traced, ord: Any = None, dim: Any = None, keepdim: bool = False, p: Any = None, **_: Any) -> Traced:
-    if (ord or p or 2) not in (2, "fro") or np.size(dim) > 1:
+    if (ord or p or 2) not in (2, "fro") or np.size(dim) > len(rows.shape_of(x.length)):
         raise Untraceable("a norm other than that of L2 along one axis")
     return pointwise(lambda z: Complex(z.real.sqrt("modulus")), (x.abs() ** 2).sum(dim, keepdim), singular=True)
 
 
+def _transforms(name: str, x: Traced, s: Any = None, dim: Any = None, norm: str | None = None) -> Traced:
+    if not fields.is_field(x) or s is not None or "r" in name:
+        raise Untraceable(f"{name} of a real field, with padding, or off the grid's axes")
+    dims = (-2, -1) if dim is None and name.endswith("2") else range(x.ndim) if dim is None else np.atleast_1d(dim)
+    return fields.transformed(x, [*map(int, dims)], 1 if name[0] == "i" else -1, norm)
+
+
 def _transform(name: str, x: Traced, n: int | None = None, dim: int = -1, norm: str | None = None) -> Traced:
+    if rows.geometry().axes:
+        return _transforms(name, x, n, dim, norm)
     if dim % x.ndim != x.ndim - 1 or x.length == 1:
         raise Untraceable(f"{name} along another axis than that of the grid")
     n, sign = n or (2 * x.length - 2 if name == "irfft" else x.length), 1 if name[0] == "i" else -1
@@ -102,14 +115,15 @@ def _transform(name: str, x: Traced, n: int | None = None, dim: int = -1, norm: 
     else:
         cells = each(lambda row: fourier.dft(row, sign), _pad(x, (0, n - x.length)).cells)
     result: Any = Traced(cells, name != "irfft")
-    if norm == "ortho" or (norm == "forward") == (sign < 0):
-        factor = n**-0.5 if norm == "ortho" else 1 / n
+    if (factor := fields.scaling(n, sign, norm)) != 1:
         result = pointwise(lambda z: z * factor, result)
     return result[..., : n // 2 + 1] if name == "rfft" else result
 
 
 @rule
 def _real_filter(multiplier: Any, x: Traced) -> Traced:
+    if fields.is_field(x):
+        return _transform("ifft", multiplier * _transform("fft", x)).real
     return Traced(each(fourier.real_filter, lift(multiplier).cells, x.cells), False)
 
 
@@ -137,7 +151,8 @@ def _multi_dot(factors: Sequence[Any]) -> Traced:
 
     def term(scope: int) -> list[Traced]:
         row = left.row(scope) if hasattr(left, "row") else lift(left, scope)
-        return [(x * lift(right.T, scope)).sum(-1, keepdim=True) * row]
+        weight = (x * lift(right.T, scope)).sum(-1, keepdim=True)
+        return [weight[(..., *[None] * (len(rows.shape_of(row.length)) - 1))] * row]
 
     return summed(right.shape[1], term)[0]
 
@@ -150,9 +165,14 @@ def _matmul(a: Any, b: Any) -> Traced:
 
 
 @rule
+def _superposed(weights: Any, functions: Any, ndim: int) -> Traced:
+    return _multi_dot([weights, torch.eye(functions.shape[-1 - ndim]), functions])
+
+
+@rule
 def _pad(x: Traced, pad: Sequence[int], mode: str = "constant", value: float | None = None) -> Traced:
-    if value:
-        raise Untraceable("padding with anything but zeros")
+    if value or fields.is_field(x):
+        raise Untraceable("padding with anything but zeros, or on several axes")
     return move(lambda i: torch.nn.functional.pad(i, pad, mode), x) if any(pad) else x
 
 
@@ -165,15 +185,20 @@ def _clamp(x: Traced, min: Any = None, max: Any = None) -> Traced:
 def _moving(name: str, x: Any, *args: Any, **options: Any) -> Any:
     if any(isinstance(y, Traced) for arg in args for y in (arg if isinstance(arg, tuple) else [arg])):
         raise Untraceable(f"the operation {name} with indices that depend on the state")
+    has_fields = any(map(fields.is_field, map(lift, x if name in ("cat", "stack") else [x])))
+    if has_fields and name in ("flip", "roll", "fftshift", "ifftshift"):
+        raise Untraceable(f"the operation {name} on a grid of several axes")
+    how = fields.moved if has_fields else move
     if name in ("cat", "stack"):
-        return move(lambda *i: getattr(torch, name)(i, *args, **options), *x)
+        return how(lambda *i: getattr(torch, name)(i, *args, **options), *x)
     function = getattr(torch.fft, name, None) or getattr(torch.Tensor, name, operator.getitem)
-    return move(lambda i: function(i, *args, **options), x)
+    return how(lambda i: function(i, *args, **options), x)
 
 
 _MOVES = "getitem cat stack unbind chunk split select narrow flip roll fftshift ifftshift expand view reshape"
 RULES |= {name: functools.partial(_moving, name) for name in f"{_MOVES} squeeze unsqueeze flatten unflatten".split()}
 RULES |= {name: functools.partial(_transform, name) for name in ("fft", "ifft", "rfft", "irfft")}
+RULES |= {name: functools.partial(_transforms, name) for name in ("fftn", "ifftn", "fft2", "ifft2")}
 RULES |= {name: functools.partial(_elementary, name) for name in elementary.REAL if name not in RULES}
 RULES |= {
     "add": lambda a, b, alpha=1: pointwise(lambda x, y, c: x + c * y, a, b, alpha),
@@ -198,6 +223,7 @@ RULES |= {
     "where": lambda mask, a, b: pointwise(lambda m, *z: Complex(*map(select, [m.real] * 2, *z)), mask, a, b),
     "detach": lambda x: _view(lambda z: z.map(lambda y: y.detach() if y.node else y), x),
     "norm": _vector_norm,
+    "product_filter": fields.product_filter,
     "type_as": _to,
     "clone": lambda x: x * 1,
     **dict.fromkeys(("pos", "contiguous", "resolve_conj"), lambda x: x),

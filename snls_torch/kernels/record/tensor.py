@@ -41,7 +41,10 @@ def apply(name: str, *args: Any, **options: Any) -> Any:
 
 
 class Traced:
-    """`cells` has the tensor's shape, except that the whole last axis is one cell if that is a long `Row`."""
+    """`cells` has the tensor's shape, except that the whole last axis is one cell if that is a long `Row`.
+
+    On a grid of several axes, those make one row together.
+    """
 
     __array_ufunc__ = None
     device, is_cpu, is_cuda, requires_grad = torch.device("cpu"), True, False, False
@@ -57,7 +60,8 @@ class Traced:
 
     @property
     def shape(self) -> torch.Size:
-        return torch.Size((*self.cells.shape[:-1], self.length) if self.length != 1 else self.cells.shape)
+        axes = rows.shape_of(self.length)
+        return torch.Size((*self.cells.shape[: -len(axes)], *axes) if self.length != 1 else self.cells.shape)
 
     @property
     def ndim(self) -> int:
@@ -107,8 +111,16 @@ def number(x: Any, literals: Sequence[float] = LITERALS) -> Row:
     return remembered(("number", id(x)), lambda: (rows.uniform(Complex(part(x.real), part(x.imag))), x))[0]
 
 
-def _table(view: np.ndarray, series: int) -> tuple[Row, np.ndarray]:
-    return rows.constant(view.copy(), series), view  # which is kept, so that its address names nothing else
+def _table(view: np.ndarray, series: int, is_field: bool) -> tuple[Row, np.ndarray]:
+    """The view is kept, so that its address names nothing else."""
+    return rows.constant_field(view.copy()) if is_field else rows.constant(view.copy(), series), view
+
+
+def _spans_the_grid(shape: tuple[int, ...]) -> bool:
+    """Whether a constant has the axes of a grid that has several, and varies along one."""
+    axes = rows.geometry().axes
+    last = shape[-len(axes) :]
+    return len(last) == len(axes) and max(last) > 1 and all(size in (1, n) for size, n in zip(last, axes, strict=True))
 
 
 def lift(x: Any, series: int = 0) -> Traced:
@@ -122,11 +134,14 @@ def lift(x: Any, series: int = 0) -> Traced:
     if x.is_conj():
         return apply("conj", lift(x.conj(), series))
     values = torch.atleast_1d(x).numpy(force=True)
-    cells = np.empty((*values.shape[bool(series) : -1], 1), object)
-    for index in np.ndindex(cells.shape[:-1]):  # views of one table share its nodes
+    rank = len(rows.geometry().axes) if (is_field := _spans_the_grid(values.shape[bool(series) :] or (1,))) else 1
+    if is_field and series:
+        raise Untraceable("a table on several axes for each term of a series")
+    cells = np.empty((*values.shape[bool(series) : -rank], *[1] * rank), object)
+    for index in np.ndindex(cells.shape[:-rank]):  # views of one table share its nodes
         view = values[(slice(None),) * bool(series) + index]
         key = series, view.ctypes.data, view.shape, view.strides, view.dtype, hash(view.tobytes())
-        cells[index] = remembered(key, functools.partial(_table, view, series))[0]
+        cells[index] = remembered(key, functools.partial(_table, view, series, is_field))[0]
     return Traced(cells if x.ndim else cells[0], x.is_complex())
 
 
@@ -137,7 +152,7 @@ def pointwise(
     shape = np.broadcast_shapes(*[x.shape for x in operands])
     cells = each(functools.partial(rows.pointwise, function, singular=singular), *[x.cells for x in operands])
     result = Traced(cells, any(x.complex for x in operands) if is_complex is None else is_complex)
-    if result.shape != shape or (result.length > 1 and cells.shape[-1] > 1):
+    if result.shape != shape or (result.length > 1 and max(cells.shape[-len(rows.shape_of(result.length)) :]) > 1):
         raise Untraceable("a broadcast of another axis against that of the grid")
     return result
 
