@@ -79,8 +79,8 @@ def test_a_newer_format_and_a_stray_view_are_refused(tmp_path):
     with pytest.raises(ValueError, match=r"run\.part\.h5, which is not beside it"):
         snls.load_run(tmp_path)
     with h5py.File(tmp_path / "run.h5", "r+") as file:
-        file.attrs["format_version"] = 5
-    with pytest.raises(ValueError, match="format 5, from a newer"):
+        file.attrs["format_version"] = 6
+    with pytest.raises(ValueError, match="format 6, from a newer"):
         snls.load_run(tmp_path)
 
 

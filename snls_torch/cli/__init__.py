@@ -36,7 +36,8 @@ def main() -> None:
         print(f"\nsnls: {stop}", file=sys.stderr)
         sys.exit(128 + stop.signal)
     except Exception as error:
-        expected = isinstance(error, ValueError | OSError | MemoryError) or type(error).__name__ == "ConvergenceError"
+        kinds = [kind.__name__ for kind in type(error).__mro__]  # by name, so that the solver need not be imported
+        expected = isinstance(error, ValueError | OSError | MemoryError) or "ConvergenceError" in kinds
         if not expected or os.environ.get("SNLS_TRACEBACK"):
             raise
         print(f"snls: error: {str(error) or 'out of memory.'}", file=sys.stderr)

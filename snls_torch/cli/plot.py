@@ -9,9 +9,9 @@ import typer
 def plot(
     run: Annotated[Path, typer.Argument(help="A run's folder, or its run.h5.")],
     out: Annotated[Path | None, typer.Option(help="Where the pictures go. Default: the run's folder.")] = None,
-    sample: Annotated[int, typer.Option(help="The sample to show in space and time.")] = 0,
+    sample: Annotated[int, typer.Option(help="The sample to show.")] = 0,
 ) -> None:
-    """Draw a run's space-time picture, spectrum, conservation plots and animation."""
+    """Draw a run's states, spectrum, conservation plots and animation."""
     from ..io.pictures.plots import plot_run
     from ..io.stored.run import Run
 

@@ -31,6 +31,10 @@ def _flag(name: str, field: Any, defaults: dict[str, Any]) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
 
 
+def _has_axes(given: dict[str, Any]) -> bool:
+    return any(mark in str(given.get("n")) for mark in ",x")
+
+
 def _run(given: dict[str, Any], defaults: dict[str, Any], config: Path | None, out: Path | None, resume: bool) -> None:
     with interruptible("What was saved is kept: add --resume to go on.") as interrupted:
         from ..io.base.errors import blame
@@ -54,7 +58,7 @@ def _run(given: dict[str, Any], defaults: dict[str, Any], config: Path | None, o
                 raise ValueError("--resume needs --out, the folder of the run.")
             folder = out or Path(str(named or f"logs/{datetime.datetime.now():%Y-%m-%d_%H-%M-%S}"))
             if not template and not (resume and (folder / "run.h5").exists()):
-                overruled = {*defaults_of(given), *["n"] * ("initial" in given)}
+                overruled = {*defaults_of(given), *["n"] * ("initial" in given), *["scheme"] * _has_axes(given)}
                 given = {key: value for key, value in defaults.items() if key not in overruled} | given
             try:
                 simulate(given, folder, team, resume, template, interrupted)

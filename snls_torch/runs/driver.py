@@ -12,13 +12,12 @@ import torch
 from tqdm import tqdm
 
 from ..io.base.files import exclusive
-from ..io.base.limits import require_memory
 from ..io.pictures import plots
 from ..io.pictures.board import Board
 from ..io.stored.layout import REPORT, RUN, companions
 from ..io.stored.run import Run
 from ..io.stored.store import discard_drafts
-from ..model.fourier import interpolated
+from ..model.fourier import interpolated, twice
 from ..model.messages import warn
 from ..solver.solution import ConvergenceError
 from ..solver.watch import Watch, interval
@@ -37,9 +36,6 @@ class _Driver:
         self.resolved, self.folder, self.team, settings = resolved, folder, team, resolved.settings
         self.points, self.samples = math.prod(resolved.bare.shape), settings.samples or 1
         self.chunk = min(settings.chunk or 1, self.samples)
-        workspace = 100 * min(self.chunk, torch.get_num_threads())
-        points = self.points * (3 if settings.estimate_space_error else 1)
-        require_memory(16 * points * (20 * self.chunk + workspace), f"A chunk of {self.chunk} samples", "Lower chunk.")
         self.simulation = Simulation(settings, resolved.constants, resolved.grid)
         self.recorder = Recorder(folder, resolved, self.simulation)
         self.timeline, self.warned = self.recorder.timeline, False
@@ -85,7 +81,7 @@ class _Driver:
             job = Job(run.read(_final(name), rows), rows.start, steps, 2 if name == "half" else 1, name == "double")
             return self.team.advance(self.simulation, job)
         u = self.resolved.initial(rows.start, rows.stop - rows.start)
-        u = interpolated(u, 2 * u.shape[-1]) if name == "double" else u
+        u = interpolated(u, twice(self.resolved.grid.n)) if name == "double" else u
         return Outcome(u.numpy()[:, None].repeat(2, 1), np.tile([0, 0, 0, np.inf], (len(u), 1)))
 
     def _look(self, run: Run, rows: slice, states: np.ndarray, steps: np.ndarray) -> None:

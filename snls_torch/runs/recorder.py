@@ -10,11 +10,23 @@ import torch
 
 from .. import __version__
 from ..equations.base import Equation
-from ..equations.observables import invariants, spectrum
+from ..equations.observables import invariant_names, invariants, spectrum
 from ..io.base.limits import require_disk
-from ..io.stored.layout import CONSTANTS, PART, RUN, Array, Timeline, arrays_of, nbytes
+from ..io.stored.layout import (
+    CONSTANTS,
+    PART,
+    RUN,
+    Array,
+    Timeline,
+    arrays_of,
+    coordinates,
+    grid_sizes,
+    nbytes,
+    on_grid,
+)
 from ..io.stored.run import Run
 from ..io.stored.store import Sheet, draft
+from ..model.fourier import thinned
 from ..model.noise import channels_for
 from ..model.times import count_steps
 from .resolve import Resolved
@@ -36,12 +48,12 @@ class Recorder:
         self.folder, self.simulation, self.constants = folder, simulation, resolved.constants
         steps = count_steps(0.0, settings.t_end, settings.dt)
         self.timeline = Timeline(steps, min(settings.save_every or 1, max(1, steps)), settings.dt, settings.t_end)
-        names = invariants(torch.zeros(equation.shape, device="cpu"), equation, 0.0)
-        self.arrays = arrays_of(settings, names, bool(equation.components))
-        self.arrays |= {name: Array(CONSTANTS[name], values.dtype) for name, values in self.constants.items()}
+        arrays = arrays_of(settings, invariant_names(equation), bool(equation.components))
+        arrays |= {name: Array(CONSTANTS[name], values.dtype) for name, values in self.constants.items()}
+        self.arrays = on_grid(arrays, self.grid)
         self.sizes = {
             **{"sample": settings.samples or 1, "time": self.timeline.frames_until(steps), "interval": steps},
-            **{"x": self.grid.n, "double_x": 2 * self.grid.n, "k": self.grid.n, "mode": self.grid.n // 2 + 1},
+            **grid_sizes(self.grid),
             **{
                 "function": len(self.constants.get("basis", ())),
                 "channel": sum(own.width for own in channels),
@@ -78,11 +90,7 @@ class Recorder:
         part = Sheet.create(draft(self.folder, PART), self.arrays, self.sizes, whole)
         for name in (name for name, array in self.arrays.items() if not array.carried) if earlier else ():
             part.copy(name, earlier.snapshot.mapped(name))  # type: ignore[union-attr]
-        for name, values in {
-            **self.constants,
-            "x": self.grid.x.numpy(),
-            "k": np.fft.fftshift(self.grid.k.numpy()),
-        }.items():
+        for name, values in (self.constants | coordinates(self.grid)).items():
             part.write(name, values)
         if earlier and not earlier.finished:
             earlier.close()
@@ -95,8 +103,8 @@ class Recorder:
 
     def begin(self, step: int, frames: range) -> None:
         """Start on the stretch that ends at `step` and holds these frames."""
-        self.frames, self.sums = frames, np.zeros((2, len(frames), self.grid.n))
-        self.counts = np.zeros((len(frames), 1))
+        self.frames, self.sums = frames, np.zeros((2, len(frames), *self.grid.shape))
+        self.counts = np.zeros((len(frames), *[1] * self.grid.ndim))
         if step == self.timeline.steps:
             self.latest = self.part
         else:
@@ -115,12 +123,13 @@ class Recorder:
             self.part.write("initial", states[:, 0], first_sample)
         measured = self._measure(states, self.simulation.equation)
         alive = np.isfinite(measured["mass"])
-        self.sums += [np.nansum(measured.pop(name), 0) for name in ("spectrum", "intensity")]
-        self.counts += alive.sum(0)[:, None]
+        for total, name in zip(self.sums, ("spectrum", "intensity"), strict=True):
+            total += np.nansum(measured.pop(name), 0)
+        self.counts += alive.sum(0).reshape(self.counts.shape)
         for name, others in companions.items():
             finer = self._measure(others, self.simulation.doubled if name == "double" else self.simulation.equation)
-            gaps = states.astype(complex) - others[..., :: others.shape[-1] // self.grid.n]
-            finer["distance"] = np.sqrt(self.grid.dx * (abs(gaps) ** 2).reshape(*gaps.shape[:2], -1).sum(-1))
+            gaps = states.astype(complex) - (thinned(others, self.grid.ndim) if name == "double" else others)
+            finer["distance"] = np.sqrt(self.grid.cell * (abs(gaps) ** 2).reshape(*gaps.shape[:2], -1).sum(-1))
             measured |= {f"{name}_{key}": finer[key] for key in ("mass", "energy", "distance")}
         for name, values in measured.items():
             self.part.write(name, values, first_sample, self.frames.start)
@@ -141,7 +150,10 @@ class Recorder:
             u = torch.from_numpy(batch)
             first = self.frames.start + start
             values = invariants(u, equation, self.timeline.times_of(self.timeline.steps_of(first, first + group)))
-            values |= {"spectrum": torch.fft.fftshift(spectrum(u, equation), -1), "intensity": equation.density(u)}
+            values |= {
+                "spectrum": torch.fft.fftshift(spectrum(u, equation), self.grid.dims),
+                "intensity": equation.density(u),
+            }
             pieces.append({name: value.numpy()[:, inside] for name, value in values.items()})
         return _joined(pieces, 1)
 

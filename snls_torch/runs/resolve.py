@@ -11,27 +11,31 @@ from torch import Tensor
 
 from ..equations.base import Equation
 from ..equations.catalogue import EQUATIONS, equation_name
-from ..io.base.facts import log
+from ..equations.observables import energy
+from ..equations.schrodinger import Schrodinger
+from ..io.base.facts import log, written
 from ..io.base.limits import require_memory
 from ..io.base.sources import split_variable
 from ..io.reading.states import read_state
 from ..io.stored.run import Run, is_run
-from ..io.stored.settings import MAX_STEPS, Settings
-from ..io.stored.setup import equation_of, fields_of, grid_of, kind_of, scheme_of, state_dtype
+from ..io.stored.settings import MAX_STEPS, NAMED_DATA, Settings
+from ..io.stored.setup import equation_of, fields_of, grid_of, has_bath, kind_of, scheme_of, state_dtype
 from ..model import initial
 from ..model.grid import Grid
 from ..model.times import count_steps
 from ..schemes.catalogue import SCHEMES
 from ..schemes.choice import scheme_for
+from ..solver.ground import ground_state
 from .constants import SOURCES, constants_of, origin_of_potential
+from .threads import one_thread_each
 
-NAMED_DATA = ("rough", "smooth", "soliton", "plane-wave")
+STATES_HELD = {1: (20, 100), 2: (12, 4), 3: (12, 4)}  # by the grid's axes: for each sample of a chunk, and each thread
 
 
 class Resolved(NamedTuple):
     settings: Settings  # with every default filled in
     constants: dict[str, np.ndarray]  # phi or basis, the potential and the source
-    states: Tensor | None  # (1 or samples, *shape), if the initial data come from a file
+    states: Tensor | None  # (1 or samples, *shape), if the initial data come from a file or are a ground state
     digest: str  # of those states
     ancestors: dict[int, int] = {}  # noqa: RUF012  `Run.ancestors`
 
@@ -49,9 +53,13 @@ class Resolved(NamedTuple):
         if self.states is not None:
             u = self.states if len(self.states) == 1 else self.states[first : first + count]
         elif given.initial == "soliton":
-            u = initial.soliton(equation.replaced("lam", given.lam), given.amplitude)
+            u = initial.soliton(
+                equation if given.lam_profile is None else equation.replaced("lam", given.lam), given.amplitude
+            )
         elif given.initial == "plane-wave":
             u = initial.plane_wave(equation, given.mode, given.amplitude)
+        elif given.initial not in ("rough", "smooth"):  # or the run goes on from what it has stored
+            u = torch.zeros(equation.shape, device="cpu")
         else:
             make, shape = (initial.rough, given.theta) if given.initial == "rough" else (initial.smooth, given.width)
             u = given.amplitude * make(equation, shape, count, given.seed, first_sample=first)
@@ -59,7 +67,10 @@ class Resolved(NamedTuple):
 
 
 def _refuse_foreign_settings(settings: Settings) -> None:
-    for key in sorted(settings.model_dump(exclude_defaults=True).keys() - {*EQUATIONS[settings.equation].keys}):
+    shared = {"gamma", *["mass"] * (settings.initial == "ground-state")}
+    for key in sorted(
+        settings.model_dump(exclude_defaults=True).keys() - {*EQUATIONS[settings.equation].keys, *shared}
+    ):
         if owners := [name for name, entry in EQUATIONS.items() if key in entry.keys]:
             raise ValueError(f"The equation {settings.equation} has no {key}. That is for {' or '.join(owners)}.")
 
@@ -67,14 +78,19 @@ def _refuse_foreign_settings(settings: Settings) -> None:
 def _check_combinations(settings: Settings) -> None:
     has_basis = settings.basis is not None or settings.covariance is not None
     is_quiet = settings.noise == "none" and not (settings.further_noises or settings.dispersion_noise)
+    bath = has_bath(settings)
     for conflict, message in [
+        (
+            bath and not (is_quiet and settings.kappa == 1),
+            f"The noise of {settings.equation} follows from its temperature and gamma. Leave out noise and kappa.",
+        ),
         (has_basis and settings.noise != "basis", f"A basis or covariance does not go with {settings.noise} noise."),
         (
             settings.spectrum and settings.noise in ("basis", "polarization", "none"),
             f"A spectrum does not go with noise {settings.noise}.",
         ),
         (
-            (settings.noise == "polarization") != (settings.gamma is not None),
+            not bath and (settings.noise == "polarization") != (settings.gamma is not None),
             "Polarization noise and gamma need each other.",
         ),
         ((settings.scheme == "rk") != (settings.tableau is not None), "The scheme rk and a tableau need each other."),
@@ -82,7 +98,10 @@ def _check_combinations(settings: Settings) -> None:
             settings.calculus == "ito" and settings.noise in ("polarization", "none"),
             f"Ito calculus is for the main noise, which is {settings.noise}. Give a further noise its own.",
         ),
-        (settings.record_noise and is_quiet, "There is no noise to record. Use kappa 0 for none."),
+        (
+            settings.record_noise and is_quiet and not (settings.temperature and settings.gamma),
+            "There is no noise to record. Use kappa 0 for none.",
+        ),
         (settings.record_noise and settings.stats_only, "Recorded noise is of no use with stats_only."),
         (
             settings.t_end / (settings.resolution or settings.dt) > MAX_STEPS,
@@ -105,10 +124,11 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
         raise ValueError(f"That run is of the equation {earlier.settings.equation}, and cannot become one of {asked}.")
     if "noise" not in given and (given.get("basis") or given.get("covariance")):
         values["noise"] = "basis"
-    if "noise" not in given and given.get("gamma") is not None:
-        values["noise"] = "polarization"
-    if "noise" in given and "gamma" not in given and not str(given["noise"]).lower().startswith("pol"):
-        values.pop("gamma", None)
+    if equation_name(values.get("equation")) != "gross-pitaevskii":  # whose gamma is its damping
+        if "noise" not in given and given.get("gamma") is not None:
+            values["noise"] = "polarization"
+        if "noise" in given and "gamma" not in given and not str(given["noise"]).lower().startswith("pol"):
+            values.pop("gamma", None)
     if "scheme" not in given and given.get("tableau"):
         values["scheme"] = "rk"
     if (name := str(values.get("initial")).replace("_", "-")) in NAMED_DATA:
@@ -127,7 +147,7 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
     if start.states is not None and len(start.states) not in (1, samples):
         raise ValueError(f"{settings.initial} holds {len(start.states)} states, but samples = {samples}.")
     grid = Grid(start.n or 256, start.length or 2 * math.pi)
-    points = grid.n * (len(kind.components) or 1)
+    points = grid.size * (len(kind.components) or 1)
     inherits = earlier is not None and not (fresh_start and "initial" in given)
     filled = {
         "n": grid.n,
@@ -140,12 +160,34 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
         "chunk": settings.chunk or max(1, 2**19 // points, min(64, 2**22 // points)),
     }
     settings = Settings.parse({**settings.model_dump(), **filled})
+    settings = settings.model_copy(update={"origin": grid_of(settings).origin})  # with an entry for each axis
+    _require_room(settings, points)
     if "scheme" not in given and "tableau" not in given and fresh_start:
         settings = _with_a_scheme_that_applies(settings)
     constants = constants_of(settings, grid_of(settings), set(given), earlier, resumes=not fresh_start)
+    if settings.initial == "ground-state" and fresh_start:
+        with one_thread_each() as pool:
+            equation = equation_of(settings, constants, grid_of(settings))
+            start = start._replace(states=pool.submit(_ground_state, equation, settings).result()[None])
     return Resolved(
         settings, constants, start.states, start.digest, earlier.ancestors if earlier and inherits else start.ancestors
     )
+
+
+def _require_room(settings: Settings, points: int) -> None:
+    grid, chunk = grid_of(settings), min(settings.chunk or 1, settings.samples or 1)
+    for_a_sample, for_a_thread = STATES_HELD[grid.ndim]
+    states = for_a_sample * chunk + for_a_thread * min(chunk, torch.get_num_threads())
+    what, advice = f"A chunk of {chunk} samples at n = {grid.n}", "Lower chunk." if chunk > 1 else "Use fewer points."
+    require_memory(16 * points * (1 + 2**grid.ndim * settings.estimate_space_error) * states, what, advice)
+
+
+def _ground_state(equation: Equation, settings: Settings) -> Tensor:
+    if not isinstance(equation, Schrodinger):
+        raise ValueError(f"The equation {settings.equation} has no ground state. Choose other initial data.")
+    u = ground_state(equation, settings.mass or 1.0, device="cpu")
+    log.info("the ground state of mass %g has the energy %.10g", settings.mass or 1.0, energy(u, equation))
+    return u
 
 
 def _with_a_scheme_that_applies(settings: Settings) -> Settings:
@@ -157,9 +199,9 @@ def _with_a_scheme_that_applies(settings: Settings) -> Settings:
 
 
 class _Start(NamedTuple):
-    n: int | None
-    length: float | None
-    origin: float | None = None
+    n: Any
+    length: Any
+    origin: Any = None
     states: Tensor | None = None
     digest: str = ""
     ancestors: dict[int, int] = {}  # noqa: RUF012
@@ -177,21 +219,21 @@ def _read_start(settings: Settings, kind: Equation) -> _Start:
     if not any(mark in settings.initial for mark in "./\\:") and not Path(settings.initial).exists():
         raise ValueError(f"initial must be {', '.join(NAMED_DATA)} or a file, not {settings.initial!r}.")
     state = read_state(settings.initial, settings.n, settings.length, fields=kind.components, real=not kind.is_complex)
-    states, path = state.u.reshape(-1, *state.u.shape[-len(kind.shape) :]), split_variable(settings.initial)[0]
-    start = _Start(
-        states.shape[-1], state.length, state.origin, states, hashlib.sha256(states.numpy().data).hexdigest()
-    )
+    states = state.u.reshape(-1, *state.u.shape[-state.ndim - bool(kind.components) :])
+    start = _Start(state.grid.n, state.length, state.origin, states, hashlib.sha256(states.numpy().data).hexdigest())
+    path = split_variable(settings.initial)[0]
     if not is_run(path):
         return start
     with Run(path) as run:
         return start._replace(ancestors=run.noise_used())
 
 
-def _origin(settings: Settings, start: _Start, grid: Grid, is_given: bool) -> float:
+def _origin(settings: Settings, start: _Start, grid: Grid, is_given: bool) -> Any:
     if is_given and settings.origin is not None:
-        if start.origin is not None and abs(start.origin - settings.origin) > 1e-3 * grid.dx:
+        given = Grid(grid.n, grid.length, settings.origin).origin
+        if start.origin is not None and np.any(abs(np.subtract(start.origin, given)) > 1e-3 * np.array(grid.dx)):
             raise ValueError(
-                f"{settings.initial} starts at x = {start.origin:.10g}, but origin = {settings.origin:.10g}. "
+                f"{settings.initial} starts at x = {written(start.origin)}, but origin = {written(given)}. "
                 "Leave origin out, or move the state there with FILE:x=none and a length."
             )
         return settings.origin

@@ -10,11 +10,12 @@ import torch
 
 from ..equations.base import Equation
 from ..equations.observables import energy
-from ..io.stored.functions import is_named_spectrum, named_spectrum
+from ..io.stored.functions import harmonic, is_harmonic, is_named_spectrum, named_spectrum
 from ..io.stored.layout import REPORT
 from ..io.stored.settings import Settings
 from ..io.stored.setup import NOISES as NOISES
 from ..io.stored.setup import equation_of, path_of, scheme_of, state_dtype
+from ..model.fourier import twice
 from ..model.grid import Grid
 from ..model.noise import SpectralNoise, listed
 from ..model.paths import BrownianPath
@@ -86,8 +87,10 @@ class Simulation:
 
     @functools.cached_property
     def doubled(self) -> Equation:
-        """The equation on twice the points. A named spectrum goes on to the new modes."""
-        fine = self.equation.refined(2 * self.equation.grid.n)
+        """The equation on twice the points. A named spectrum or potential goes on to the new modes or points."""
+        fine = self.equation.refined(twice(self.equation.grid.n))
+        if is_harmonic(source := self.settings.potential):
+            fine = fine.replaced("potential", harmonic(str(source), fine.grid))
         main, *others = listed(fine.noise) or [None]
         if (
             isinstance(main, SpectralNoise)
@@ -125,7 +128,7 @@ class Simulation:
 
     def _advance(self, job: Job) -> Outcome:
         failed = np.isnan(job.u.reshape(len(job.u), -1)[:, 0])
-        u = torch.from_numpy(np.where(np.isnan(job.u), 0, job.u)).to(self.device)
+        u = torch.from_numpy(np.where(np.isnan(job.u), 0, job.u) if failed.any() else job.u).to(self.device)
         dt, steps = self.settings.dt / job.refinement, job.refinement * job.steps
         options = {**self.options, "path": self.path_from(job.first_sample)}
         equation = self.doubled if job.doubled else self.equation

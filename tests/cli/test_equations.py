@@ -28,6 +28,11 @@ RUNS = {  # the flags, the equation that they mean, and the drifts that TensorBo
     ),
     "kdv": ("", snls.KdV(GRID, noise=snls.AdditiveNoise(kappa=0.2)), {"area"}),
     "wave": ("--mass 2 --noise none", snls.Wave(GRID, 2.0), {"energy", "momentum"}),
+    "gross-pitaevskii": (
+        "--g 2 --gamma 0.1 --temperature 0.5",
+        snls.GrossPitaevskii(GRID, 2, None, 0, 0.1, 0.5),
+        set(),
+    ),
 }
 FURTHER = [name for name in EQUATIONS if name != "nls"]
 
@@ -184,7 +189,7 @@ def test_a_config_gives_a_matrix_and_the_laws_are_printed(cli):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--equation burgers", "equation should be 'nls', 'manakov', 'kdv' or 'wave'"),
+        ("--equation burgers", "equation should be 'nls', 'manakov', 'kdv', 'wave' or 'gross-pitaevskii'"),
         ("--equation kdv --noise real", "KdV cannot take RealNoise.*AdditiveNoise"),
         ("--equation wave --scheme midpoint", r"does not apply to Wave.*\(strang\)"),
         ("--equation kdv --potential 1", "kdv has no potential. That is for nls or manakov"),

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-NAMING = ("u", "re", "im", "abs", "intensity", "phase", "x", "t", "sample", "phi", "variance", "mode", "k")
+NAMING = ("u", "re", "im", "abs", "intensity", "phase", "x", "y", "z", "t", "sample", "phi", "variance", "mode", "k")
 OPTIONS = (*NAMING, "axes", "sheet", "skip")
 NONE = "none"
 

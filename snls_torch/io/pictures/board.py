@@ -49,7 +49,7 @@ class Board:
         if run.steps:
             self.writer.add_scalar("solver/iterations", iterations, run.steps)
         if run.finished or time.monotonic() > self.next_images:
-            for tag, parts in (("space_time", plots.space_times(run)), ("spectrum", [plots.draw_spectrum])):
+            for tag, parts in ((plots.main_picture(run), plots.space_times(run)), ("spectrum", [plots.draw_spectrum])):
                 self.writer.add_figure(f"pictures/{tag}", plots.picture(run, *parts), run.steps, close=False)
             self.next_images = time.monotonic() + SECONDS_BETWEEN_IMAGES
         self.writer.flush()

@@ -12,6 +12,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from ..stored.run import Run
+from . import planes
 
 MOST_FRAMES, MOST_POINTS, MOST_ROWS, ANIMATION_FRAMES = 400, 1024, 4, 80
 Draw = Callable[[Axes, Run], None]
@@ -44,7 +45,15 @@ def draw_space_time(axis: Axes, run: Run, sample: int = 0, row: int = 0) -> None
 
 
 def space_times(run: Run, sample: int = 0) -> list[Draw]:
+    """On a grid of several axes, pictures of the latest state."""
+    if run.grid.ndim > 1:
+        return planes.stills(run, sample)
     return [functools.partial(draw_space_time, sample=sample, row=row) for row in _rows(run)]
+
+
+def main_picture(run: Run) -> str:
+    """The name of what `space_times` draws."""
+    return "space_time" if run.grid.ndim == 1 else "density_and_phase" if run.equation.is_complex else "state"
 
 
 def draw_ends(axis: Axes, run: Run) -> None:
@@ -57,10 +66,11 @@ def draw_ends(axis: Axes, run: Run) -> None:
 
 
 def draw_spectrum(axis: Axes, run: Run) -> None:
-    k = run.read("k")
     for frame in sorted({0, (run.frames - 1) // 2, run.frames - 1}):
-        axis.plot(k, np.maximum(run.read("spectrum", frame), 1e-40), linewidth=1, label=f"t = {run.read('t', frame):g}")
-    axis.set(yscale="log", xlabel="k", title="mean spectrum |v_k|²")
+        power = run.read("spectrum", frame)
+        k, power = (run.read("k"), power) if run.grid.ndim == 1 else planes.by_shell(run, power)
+        axis.plot(k, np.maximum(power, 1e-40), linewidth=1, label=f"t = {run.read('t', frame):g}")
+    axis.set(yscale="log", xlabel="k" if run.grid.ndim == 1 else "|k|", title="mean spectrum |v_k|²")
     axis.legend()
 
 
@@ -119,7 +129,7 @@ def picture(run: Run, *parts: Draw) -> Figure:
 
 def summary(run: Run) -> Figure:
     fields, others = space_times(run), [draw_spectrum, *_conservation(run)]
-    return picture(run, *fields, *[draw_ends] * ((len(fields) + len(others)) % 2), *others)
+    return picture(run, *fields, *[draw_ends] * ((len(fields) + len(others)) % 2 and run.grid.ndim == 1), *others)
 
 
 def _animate(run: Run, sample: int, path: Path) -> None:
@@ -146,9 +156,11 @@ def plot_run(path: Path | str, out: Path | str | None = None, sample: int = 0) -
             raise ValueError(f"sample must be from 0 to {run.samples - 1}, not {sample}.")
         folder = Path(out or run.path.parent)
         folder.mkdir(parents=True, exist_ok=True)
-        paths = [folder / name for name in ("space_time.png", "spectrum.png", "conservation.png", "animation.gif")]
+        paths = [
+            folder / name for name in (f"{main_picture(run)}.png", "spectrum.png", "conservation.png", "animation.gif")
+        ]
         picture(run, *space_times(run, sample)).savefig(paths[0])
         picture(run, draw_spectrum).savefig(paths[1])
         picture(run, *_conservation(run)).savefig(paths[2])
-        _animate(run, sample, paths[3])
+        (_animate if run.grid.ndim == 1 else planes.film)(run, sample, paths[3])
     return paths

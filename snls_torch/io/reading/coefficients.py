@@ -1,6 +1,7 @@
 """Potentials, sources and noise bases from users' files, aligned with a grid."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from ..base.facts import report, torus_facts
 from ..base.naming import find
 from ..base.sources import NONE, parse_source
 from .coordinates import fit_torus, origin_of, uncertainty
+from .meshes import read_mesh
 from .spectra import read_spectrum as read_spectrum
 from .spectra import real
 from .states import OnGrid, read_on_grid
@@ -42,12 +44,30 @@ def _profile(source: Path | str, grid: Grid, wanted: Wanted = POTENTIAL) -> OnGr
     return found
 
 
-def potential_origin(source: Path | str, grid: Grid) -> float | None:
+def _on_a_mesh(source: Path | str, grid: Grid, wanted: Wanted) -> Tensor:
+    """(count, *shape) for a basis, and one field for anything else."""
     with blame(source):
+        values, _, origin, slack, (formula, *facts) = read_mesh(parse_source(source), grid.n, grid.length, wanted)
+        if len(values) > 1 and wanted is not MATRIX:
+            raise ValueError(f"It holds {len(values)} {wanted.usual[1]}s of shape {grid.shape}, not one.")
+        values = values.astype(complex) if wanted is SOURCE else real(values, f"A {wanted.usual[wanted is not MATRIX]}")
+        values = np.roll(values, [*map(_shift, origin or [None] * grid.ndim, slack, grid.axes)], grid.dims)
+    report(
+        parse_source(source).path, f"{wanted.usual[0]} = {formula}", *facts, torus_facts(grid.n, grid.length, origin)
+    )
+    return torch.from_numpy(values if wanted is MATRIX else values[0])
+
+
+def potential_origin(source: Path | str, grid: Grid) -> Any:
+    with blame(source):
+        if grid.ndim > 1:
+            return read_mesh(parse_source(source), grid.n, grid.length, POTENTIAL).origin
         return _profile(source, grid).state.origin
 
 
 def _aligned(source: Path | str, grid: Grid, wanted: Wanted) -> Tensor:
+    if grid.ndim > 1:
+        return _on_a_mesh(source, grid, wanted)
     with blame(source):
         state, field, slack = _profile(source, grid, wanted)
         values = real(state.u.numpy(), "A potential") if wanted is POTENTIAL else state.u.numpy()
@@ -58,7 +78,7 @@ def _aligned(source: Path | str, grid: Grid, wanted: Wanted) -> Tensor:
 
 
 def read_potential(source: Path | str, grid: Grid) -> Tensor:
-    """V at the points `grid.x`, (n,), from any file that `read_state` takes."""
+    """V at the points `grid.x`, in the grid's shape, from any file that `read_state` takes."""
     return _aligned(source, grid, POTENTIAL)
 
 
@@ -68,7 +88,12 @@ def read_source(source: Path | str, grid: Grid) -> Tensor:
 
 
 def read_matrix(source: Path | str, grid: Grid) -> Tensor:
-    """A real matrix (rows, n), such as a noise basis or a covariance. It may be stored transposed."""
+    """A real matrix (rows, n), such as a noise basis or a covariance. It may be stored transposed.
+
+    On a grid of several axes it is a basis, (rows, *shape).
+    """
+    if grid.ndim > 1:
+        return _on_a_mesh(source, grid, MATRIX)
     with blame(source):
         with open_variables(parsed := parse_source(source)) as variables:
             name = variables.chosen("x") or next(iter(variables.having("x")), None)

@@ -105,30 +105,32 @@ def _picked(variables: Variables, choices: list[Choice]) -> list[Variables | Non
     return [own(choice) for choice in choices]
 
 
-def _field_axis(variables: Variables, shape: tuple[int, ...], dims: tuple[str | None, ...], labels: list[str]) -> int:
+def _field_axis(
+    variables: Variables, shape: tuple[int, ...], dims: tuple[str | None, ...], labels: list[str], ndim: int
+) -> int:
     count, axes = len(labels), variables.options.get("axes")
     if axes is not None and (axes.count("f") != 1 or len(axes) != len(shape)):
         raise ValueError(f"axes={axes} must have a letter for each axis of {shape}, and one f for the fields.")
     named = [axes.index("f")] if axes else [i for i, dim in enumerate(dims) if AXIS.fullmatch(dim or "")]
-    fitting = [i for i in named or range(len(shape)) if shape[i] == count and len(shape) > 1]
+    fitting = [i for i in named or range(len(shape)) if shape[i] == count and len(shape) > ndim]
     if not fitting:
         raise ValueError(
             f"Its values have shape {shape}, but the equation has the {count} fields {', '.join(labels)}. Store "
             f"(..., {count}, n), or name an array or a column for each, as in FILE:A+B; 0 is a zero field."
         )
-    axis = len(shape) - 2 if len(shape) - 2 in fitting else fitting[0]
+    axis = len(shape) - 1 - ndim if len(shape) - 1 - ndim in fitting else fitting[0]
     if len(fitting) > 1:
         doubt = f"Several axes of {shape} may be the fields, and axis {axis} is taken."
         warn(f"{doubt} FILE:axes=sfx, say, settles it, with f for the fields.", AmbiguityWarning)
     return axis
 
 
-def _sliced(variables: Variables, labels: list[str]) -> list[Variables | None]:
+def _sliced(variables: Variables, labels: list[str], ndim: int) -> list[Variables | None]:
     """One array holds all fields."""
     values = choose_values(variables, STATE)
     name, dims = values.names[0], variables.dims(values.names[0])
     dims = dims if len(dims) == values.array.ndim else (None,) * values.array.ndim
-    axis = _field_axis(variables, values.array.shape, dims, labels)
+    axis = _field_axis(variables, values.array.shape, dims, labels, ndim)
     rest = {key: x for key, x in variables.entries.items() if key not in values.names and not AXIS.fullmatch(key)}
     options = {key: text.replace("f", "") if key == "axes" else text for key, text in variables.options.items()}
     options = {key: text for key, text in options.items() if key not in KEYS}
@@ -141,13 +143,13 @@ def _sliced(variables: Variables, labels: list[str]) -> list[Variables | None]:
     return [own(*pair) for pair in zip(labels, np.moveaxis(values.array, axis, 0), strict=True)]
 
 
-def split_fields(variables: Variables, labels: list[str]) -> list[Variables | None]:
+def split_fields(variables: Variables, labels: list[str], ndim: int = 1) -> list[Variables | None]:
     """By the options, else by names, else along the axis that has their number. None stands for a zero field."""
     if len(labels) == 1:
         return [variables]
-    variables = _bare_table(variables, len(labels))
+    variables = _bare_table(variables, len(labels)) if ndim == 1 else variables
     choices = _given(variables, len(labels))
     if choices is None and not variables.options.keys() & {*KEYS, "axes"}:
         is_pair = labels[1:] == [f"{labels[0]}_t"]
         choices = (_with_rate(variables) if is_pair else None) or _family(variables, len(labels))
-    return _sliced(variables, labels) if choices is None else _picked(variables, choices)
+    return _sliced(variables, labels, ndim) if choices is None else _picked(variables, choices)

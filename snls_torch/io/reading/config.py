@@ -10,7 +10,7 @@ from ..base.errors import blame
 from ..base.facts import report
 from ..base.sources import split_variable
 from ..formats.cells import decode
-from ..stored.settings import CONFIG_VERSION
+from ..stored.settings import CONFIG_VERSION, NAMED_DATA
 
 FILE_KEYS = ("initial", "potential", "source", "spectrum", "basis", "covariance")
 DEEPEST, MOST_VALUES = 20, 5000  # far beyond any tableau
@@ -62,7 +62,7 @@ def read_config(path: Path) -> dict[str, Any]:
             raise ValueError(f"Its format_version is {version}, but this snls_torch reads up to {CONFIG_VERSION}.")
         for key in FILE_KEYS:
             if isinstance(values.get(key), str) and split_variable(path.parent / values[key])[0].is_file():
-                named = key == "initial" and values[key] in ("rough", "smooth", "soliton", "plane-wave")
+                named = key == "initial" and values[key] in NAMED_DATA
                 values[key] = values[key] if named else str(path.parent / values[key])
         report(path, ", ".join(values))
         return {key: value for key, value in values.items() if value is not None or key == "noise"}

@@ -31,8 +31,8 @@ def points_of(variables: Variables, name: str, what: str) -> np.ndarray:
     return points.real
 
 
-def _pivoted(values: np.ndarray, keys: dict[str, np.ndarray | None]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """A long table, with a row for each sample, time and point, as (sample, time, x) and its three axes."""
+def pivoted(values: np.ndarray, keys: dict[str, np.ndarray | None]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A long table, with a row for each sample, time and point, as (sample, time, x) and those axes."""
     rows = values.shape[-1]
     axes, places = zip(
         *[np.unique(np.zeros(rows) if k is None else k, return_inverse=True) for k in keys.values()], strict=True
@@ -57,7 +57,7 @@ def _long_table(variables: Variables, values: Values, x: str | None, t: str | No
     if not (names["sample"] or names["t"]) or len(np.unique(variables[x])) == array.size:
         return None
     keys = {key: None if name is None else points_of(variables, name, key).ravel() for key, name in names.items()}
-    cube, (_, times, points) = _pivoted(values.array.reshape(-1, array.size), keys)
+    cube, (_, times, points) = pivoted(values.array.reshape(-1, array.size), keys)
     facts = [f"{key} = {variables.label(name)}" for key, name in names.items() if name]
     return Field(cube, points, times if names["t"] else None, [values.formula, *facts])
 

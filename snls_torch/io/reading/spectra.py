@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...model.checks import axes_fault
 from ...model.grid import Grid, mode_numbers
 from ...model.messages import AmbiguityWarning, warn
 from ..base.errors import blame
 from ..base.facts import report
 from ..base.naming import last_part
-from ..base.sources import parse_source, question
+from ..base.sources import Source, parse_source, question
 from .coordinates import quantum
 from .variables import UNNAMED, Variables, open_variables
 
@@ -141,18 +142,36 @@ def _listed(phi: np.ndarray, grid: Grid) -> np.ndarray:
     return phi
 
 
+def _on_several_axes(source: Source, grid: Grid) -> Tensor:
+    with open_variables(source) as variables:
+        kind, name = _values(variables)
+        values, label = real(variables[name], "A spectrum"), variables.label(name)
+    if values.shape != grid.shape:
+        raise ValueError(f"Its {kind} {axes_fault(values.shape, grid.shape)} It needs a value for each mode.")
+    report(source.path, f"{kind} = {label}", "in FFT order")
+    return torch.from_numpy(_phi(kind, values, label))
+
+
+def _phi(kind: str, values: np.ndarray, label: str) -> np.ndarray:
+    if kind == "variance" and (values < 0).any():
+        raise ValueError(f"The variance, {label}, has negative values.")
+    return np.sqrt(values) if kind == "variance" else values
+
+
 def read_spectrum(source: Path | str, grid: Grid) -> Tensor:
     """phi for the modes 0..n//2, from `phi` or from its square, `variance`.
 
     The file lists those values, or all n in FFT order, or gives them by `mode` or `k`, of either sign or both. Then
     a mode that is not listed gets no noise, and one beyond the grid is left out.
+
+    On a grid of several axes, the file has a value for each mode, in FFT order.
     """
     with blame(source):
+        if grid.ndim > 1:
+            return _on_several_axes(parse_source(source), grid)
         with open_variables(parsed := parse_source(source)) as variables:
             (kind, values, label), axis = _columns(variables)
-        if kind == "variance" and (values < 0).any():
-            raise ValueError(f"The variance, {label}, has negative values.")
-        phi = np.sqrt(values) if kind == "variance" else values
+        phi = _phi(kind, values, label)
         phi = _listed(phi, grid) if axis is None else _by_mode(phi, axis, grid)
     modes = "listed from mode 0" if axis is None else f"{axis.kind} = {axis.label}"
     report(parsed.path, f"{kind} = {label}", modes, f"{np.count_nonzero(phi)} of {len(phi)} modes have noise")

@@ -2,43 +2,45 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...model.checks import whole_number
-from ...model.grid import Grid
+from ...model.grid import Grid, for_each_axis, per_axis
 from ..base.errors import blame
-from ..base.facts import report, torus_facts
+from ..base.facts import report, torus_facts, written
 from ..base.sources import Source, parse_source
 from ..stored.run import Run, is_run
 from .components import split_fields
 from .coordinates import fit_torus, origin_of, uncertainty
 from .fields import Field, read_field
+from .meshes import read_mesh
 from .values import STATE, Wanted
 from .variables import Variables, open_variables
 
 
 class _Pair(NamedTuple):
-    u: Tensor  # (n,) or (fields, n), after any axis of samples; complex128 or float64
-    length: float | None  # None if neither the file nor the caller gives one
+    u: Tensor  # the grid's shape, after any axes of samples and fields; complex128 or float64
+    length: Any  # None if neither the file nor the caller gives one
 
 
 class StateFile(_Pair):
     """It unpacks as `u, length`."""
 
-    origin: float | None = None  # None if the file has no x
+    origin: Any = None  # None if the file has no x
+    ndim: int = 1  # of the grid
 
-    def __new__(cls, u: Tensor, length: float | None, origin: float | None = None) -> Self:
+    def __new__(cls, u: Tensor, length: Any, origin: Any = None, ndim: int = 1) -> Self:
         self = super().__new__(cls, u, length)
-        self.origin = origin
+        self.origin, self.ndim = origin, ndim
         return self
 
     @property
     def grid(self) -> Grid:
-        return Grid(self.u.shape[-1], self.length or Grid.length, self.origin or 0.0)
+        return Grid(self.u.shape[-self.ndim :], self.length or Grid.length, self.origin or 0.0)
 
 
 class OnGrid(NamedTuple):
@@ -82,7 +84,7 @@ def read_on_grid(
     return OnGrid(state, field, 0.0 if x is None else uncertainty(x))
 
 
-def _last_states(source: Source, n: int | None, length: float | None, labels: Sequence[str]) -> StateFile:
+def _last_states(source: Source, n: Any, length: Any, labels: Sequence[str]) -> StateFile:
     with Run(source.path) as run:
         if (own := run.equation.components) != tuple(labels):
             theirs, ours = (f"the fields {', '.join(names)}" if names else "one field" for names in (own, labels))
@@ -91,10 +93,10 @@ def _last_states(source: Source, n: int | None, length: float | None, labels: Se
         if not u.isfinite().all():
             raise ValueError("Some samples of that run failed, and are NaN.")
         run.remember(u)
-    if n not in (None, grid.n) or length not in (None, grid.length):
-        raise ValueError(f"That run has n = {grid.n} and length {grid.length:.17g}, which cannot be changed.")
+    if n not in (None, grid.n) or (length and per_axis(for_each_axis(length, grid.ndim, "length")) != grid.length):
+        raise ValueError(f"That run has n = {grid.n} and length {written(grid.length, 17)}, which cannot be changed.")
     report(source.path, f"the last states of {run.description}")
-    return StateFile(u[0] if len(u) == 1 else u, grid.length, grid.origin)
+    return StateFile(u[0] if len(u) == 1 else u, grid.length, grid.origin, grid.ndim)
 
 
 def _real(state: StateFile) -> StateFile:
@@ -104,13 +106,22 @@ def _real(state: StateFile) -> StateFile:
             "Its values are complex, but the equation is real. Store the real part, or pick a real column, as in "
             "FILE:x=1,u=2."
         )
-    return StateFile(state.u.real.contiguous(), state.length, state.origin)
+    return StateFile(state.u.real.contiguous(), state.length, state.origin, state.ndim)
+
+
+def _on_a_mesh(source: Source, n: Any, length: Any, labels: Sequence[str], real: bool) -> StateFile:
+    values, length, origin, slack, (formula, *facts) = read_mesh(source, n, length, STATE, labels)
+    u = torch.from_numpy(np.require(values[0] if len(values) == 1 else values, complex, ["C", "W"]))
+    state = _real(StateFile(u, length, origin, len(slack))) if real else StateFile(u, length, origin, len(slack))
+    torus = torus_facts(values.shape[-state.ndim :], length, origin, len(values))
+    report(source.path, f"{', '.join(labels) or 'u'} = {formula}", *facts, torus)
+    return state
 
 
 def read_state(
     source: Path | str,
-    n: int | None = None,
-    length: float | None = None,
+    n: Any = None,
+    length: Any = None,
     *,
     fields: int | Sequence[str] = (),
     real: bool = False,
@@ -121,7 +132,8 @@ def read_state(
 
     Args:
         source: a path. "PATH:NAME" picks an array or a column, and "PATH:u=A,x=T,t=Z" settles more.
-        n, length: what the caller knows. They settle what the file leaves open, and must not contradict it.
+        n, length: what the caller knows. They settle what the file leaves open, and must not contradict it. With
+            an entry for each of two or three axes, a matrix is one state. Otherwise its rows are states on one axis.
         fields: for a state with rows, their number or the equation's `components`. "PATH:A+B" names one for each.
         real: whether the equation is. The state is then float64.
 
@@ -129,11 +141,14 @@ def read_state(
         ValueError: naming the file and the cause. If the file has two readings, it names both and their options.
     """
     labels = fields if isinstance(fields, Sequence) else [f"u{a + 1}" for a in range(whole_number(fields, "fields", 1))]
+    n, length = (per_axis([*x]) if np.ndim(x) else x for x in (n, length))
     with blame(source):
         parsed = parse_source(source)
         if not parsed.options and is_run(parsed.path):
             state = _last_states(parsed, n, length, labels)
             return _real(state) if real else state
+        if np.ndim(n) or np.ndim(length):
+            return _on_a_mesh(parsed, n, length, labels, real)
         state, field, _ = read_on_grid(parsed, n, length, STATE, labels)
         state = _real(state) if real else state
     samples, times, *_, points = field.values.shape

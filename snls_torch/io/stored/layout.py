@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...model.grid import AXES, Grid, points, wavenumbers
 from .settings import Settings
 from .setup import state_dtype
 
-FORMAT, FORMAT_VERSION = "snls_torch run", 4
+FORMAT, FORMAT_VERSION = "snls_torch run", 5
 RUN, PART = "run.h5", "run.part.h5"
 REPORT = ("iterations", "max_iterations", "residual", "failure_time")
 CONSTANTS = {"phi": ("mode",), "basis": ("function", "x"), "potential": ("x",), "source": ("x",)}
@@ -20,6 +21,39 @@ class Array(NamedTuple):
     axes: tuple[str, ...]
     dtype: Any = float
     carried: bool = False  # it describes the latest step, so it is written anew as the run goes on
+
+
+def axes_for(axis: str, ndim: int) -> tuple[str, ...]:
+    """What an axis of a run in one dimension stands for in this many."""
+    pattern = {"x": "{}", "double_x": "double_{}", "k": "k{}", "mode": "mode_{}"}.get(axis)
+    return (axis,) if ndim == 1 or pattern is None else tuple(map(pattern.format, AXES[:ndim]))
+
+
+def on_grid(arrays: dict[str, Array], grid: Grid) -> dict[str, Array]:
+    """From those of one dimension."""
+    found = dict[str, Array]()
+    for name, array in arrays.items():
+        axes = tuple(own for axis in array.axes for own in axes_for(axis, grid.ndim))
+        found |= (
+            {axis: Array((axis,)) for axis in axes}
+            if array.axes == (name,) and name in ("x", "k")
+            else {name: array._replace(axes=axes)}
+        )
+    return found
+
+
+def grid_sizes(grid: Grid) -> dict[str, int]:
+    modes = grid.shape if grid.ndim > 1 else (grid.n // 2 + 1,)
+    sizes = {"x": grid.shape, "double_x": [2 * n for n in grid.shape], "k": grid.shape, "mode": modes}
+    return {own: n for axis, shape in sizes.items() for own, n in zip(axes_for(axis, grid.ndim), shape, strict=True)}
+
+
+def coordinates(grid: Grid) -> dict[str, np.ndarray]:
+    """The points, and the wavenumbers in increasing order."""
+    found = dict(zip(axes_for("x", grid.ndim), map(points, grid.axes), strict=True))
+    return found | {
+        k: np.fft.fftshift(wavenumbers(axis)) for k, axis in zip(axes_for("k", grid.ndim), grid.axes, strict=True)
+    }
 
 
 def companions(settings: Settings) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ...equations.base import Equation
-from ...equations.observables import RELATIVE, invariants, mean_laws
+from ...equations.observables import RELATIVE, invariant_names, mean_laws
 from ...solver import report as reports
 from ...solver.lineage import SAMPLES, Draws, History, recent, sketch
 from ...solver.solution import Solution, Stats
@@ -118,7 +118,7 @@ class Run:
     @functools.cached_property
     def further_invariants(self) -> list[str]:
         """The names of those beside the mass and the energy."""
-        return [*invariants(torch.zeros(self.equation.shape, device="cpu"), self.equation, 0.0)][2:]
+        return [*invariant_names(self.equation)][2:]
 
     @property
     def ancestors(self) -> dict[int, int]:
@@ -135,7 +135,8 @@ class Run:
     def remember(self, final: torch.Tensor) -> None:
         """Let `solve` notice if it goes on from these states with the noise that made them."""
         draws = tuple(Draws(seed, range(self.samples), range(steps)) for seed, steps in self.noise_used().items())
-        recent.remember(sketch(torch.from_numpy(self.initial(slice(SAMPLES)))), sketch(final), History(draws))
+        start, end = (sketch(u, self.grid.ndim) for u in (torch.from_numpy(self.initial(slice(SAMPLES))), final))
+        recent.remember(start, end, History(draws))
 
     def law(self, name: str, t: np.ndarray) -> np.ndarray:
         """The exact mean of an invariant, or NaN if none is known."""

@@ -17,6 +17,7 @@ from ...schemes.catalogue import SCHEMES
 
 CONFIG_VERSION = 1
 MAX_N, MAX_SAMPLES, MAX_STEPS, MAX_FIELDS = 2**22, 10**9, 10**13, 1000
+NAMED_DATA = ("rough", "smooth", "soliton", "plane-wave", "ground-state", "zero")
 EquationName: Any = Literal[*EQUATIONS]
 SchemeName: Any = Literal[*SCHEMES, "rk"]
 _SYNONYMS = {entry.kind.lower(): "rk" if entry.tableau else name for name, entry in SCHEMES.items()}
@@ -27,7 +28,15 @@ _SPELLINGS = {"float32": "complex64", "float64": "complex128", "polarisation": "
 _STRICT = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 Calculus = Literal["stratonovich", "ito"]
 Polynomial = Annotated[list[float], Field(min_length=1, max_length=32)]
+Size = Annotated[int, Field(ge=4, le=MAX_N)]
+Length = Annotated[float, Field(gt=0)]
+BY_AXIS, _AXES = ("n", "length", "origin", "mode"), Field(min_length=2, max_length=3)
 STRUCTURED = ("tableau", "coupling", "lam_profile", "dispersion", "damping", "nonlinearity", "raman", "further_noises")
+
+
+def _multiple_of_pi(value: Any) -> Any:
+    match = re.fullmatch(r"(-?)([\d.]*) ?\*? ?(pi|π)", value) if isinstance(value, str) else None
+    return float(match[1] + (match[2] or "1")) * math.pi if match else value
 
 
 class FurtherNoise(pydantic.BaseModel):
@@ -43,11 +52,15 @@ class Settings(pydantic.BaseModel):
     model_config = _STRICT
 
     equation: EquationName = Field("nls", description="")
-    n: int | None = Field(None, ge=4, le=MAX_N, description="Grid points. Default: those of the initial file, or 256.")
-    length: float | None = Field(
-        None, gt=0, description="Of the torus, such as 40 or 4pi. Default: the file's, or 2pi."
+    n: Size | Annotated[tuple[Size, ...], _AXES] | None = Field(
+        None, description="Grid points, such as 256 or 128,128. Default: those of the initial file, or 256."
     )
-    origin: float | None = Field(None, description="The first point. Default: that of the files, or 0.")
+    length: Length | Annotated[tuple[Length, ...], _AXES] | None = Field(
+        None, description="Of the torus, such as 40, 4pi or 16,8. Default: the file's, or 2pi."
+    )
+    origin: float | Annotated[tuple[float, ...], _AXES] | None = Field(
+        None, description="The first point. Default: that of the files; with a harmonic potential, -length/2; or 0."
+    )
     lam: float = Field(1.0, description="The coefficient of the nonlinear term; positive defocuses.")
     lam_profile: list[tuple[float, float]] | None = Field(
         None, min_length=1, description="Pairs [[t, factor], ...], as YAML. lam is multiplied by the line through them."
@@ -62,17 +75,27 @@ class Settings(pydantic.BaseModel):
         None, description="[fraction, tau1, tau2]. Silica has [0.18, 0.0122, 0.032], for an x in ps."
     )
     self_steepening: float = Field(0.0, description="The tau of the factor 1 - tau k on the cubic term.")
-    mass: float = Field(0.0, description="That of the wave equation.")
+    mass: float = Field(0.0, description="That of the wave equation, or of a ground state. Default: 0, and 1 for that.")
+    g: float = Field(1.0, description="The interaction of gross-pitaevskii; positive repels.")
+    mu: float = Field(0.0, description="The chemical potential of gross-pitaevskii.")
+    temperature: float = Field(0.0, ge=0, description="Of the bath, to which gamma couples gross-pitaevskii.")
+    cutoff: float | None = Field(None, gt=0, description="The largest |k| that gross-pitaevskii keeps. Default: all.")
     fields: int | None = Field(None, ge=1, le=MAX_FIELDS, description="For manakov. Default: the coupling's, or 2.")
     coupling: list[list[float]] | float | None = Field(
         None, description="For manakov: a symmetric matrix, as YAML, or one number for all between different fields."
     )
     quintic: float = Field(0.0, description="The coefficient of a further term |u|^4 u.")
-    potential: str | None = Field(None, description="V(x): a number or a file.")
+    potential: str | None = Field(
+        None, description="V(x): a number, a file, or harmonic:OMEGA with one or each axis's."
+    )
     noise: Literal["real", "complex", "additive", "additive-complex", "basis", "polarization", "none"] = Field(
         "real", description=""
     )
-    gamma: float | None = Field(None, ge=0, description="Of polarisation-mode dispersion. Implies polarization noise.")
+    gamma: float | None = Field(
+        None,
+        ge=0,
+        description="The damping of gross-pitaevskii. For manakov, that of polarization noise, which it implies.",
+    )
     kappa: float = Field(1.0, description="The strength of the noise.")
     calculus: Calculus = Field("stratonovich", description="How a real or basis noise multiplies u.")
     further_noises: list[FurtherNoise] | None = Field(
@@ -84,11 +107,11 @@ class Settings(pydantic.BaseModel):
     )
     basis: str | None = Field(None, description="A file (rank, n) of the noise's functions. Implies basis noise.")
     covariance: str | None = Field(None, description="A file (n, n) of the noise's covariance. Implies basis noise.")
-    initial: str = Field("rough", description="rough, smooth, soliton, plane-wave, a file, FILE:NAME or FILE:x=T,t=Z.")
-    theta: float = Field(1.5, description="Rough data are in H^s for s < theta - 1/2.")
+    initial: str = Field("rough", description=f"{', '.join(NAMED_DATA)}, a file, FILE:NAME or FILE:x=T,t=Z.")
+    theta: float = Field(1.5, description="Rough data are in H^s for s < theta - axes/2.")
     width: float = Field(2.0, gt=0, description="The spectral width of smooth data.")
     amplitude: float = Field(1.0, gt=0, description="Scales named data; the a of a soliton.")
-    mode: int = Field(1, description="The mode number of a plane wave.")
+    mode: int | Annotated[tuple[int, ...], _AXES] = Field(1, description="Of a plane wave, such as 1 or 2,-1.")
     samples: int | None = Field(None, ge=1, le=MAX_SAMPLES, description="Default: those of the initial file, or 1.")
     seed: int = Field(0, ge=0, lt=2**64, description="Of the noise and of random data.")
     first_step: int | None = Field(
@@ -120,11 +143,13 @@ class Settings(pydantic.BaseModel):
         None, ge=1, description="Samples in memory at once. Default: about half a million points."
     )
 
-    @pydantic.field_validator("length", "origin", mode="before")
+    @pydantic.field_validator(*BY_AXIS, mode="before")
     @classmethod
-    def _multiple_of_pi(cls, value: Any) -> Any:
-        match = re.fullmatch(r"(-?)([\d.]*) ?\*? ?(pi|π)", value) if isinstance(value, str) else None
-        return float(match[1] + (match[2] or "1")) * math.pi if match else value
+    def _one_or_each(cls, value: Any, info: pydantic.ValidationInfo) -> Any:
+        values = re.split(r"\s*[,x]\s*", value.strip("()[] ")) if isinstance(value, str) else value
+        values = values if isinstance(values, list | tuple) else [values]
+        values = [*map(_multiple_of_pi, values)] if info.field_name in ("length", "origin") else values
+        return values[0] if len(values) == 1 else tuple(values)
 
     @pydantic.field_validator("raman", mode="before")
     @classmethod
@@ -158,7 +183,9 @@ class Settings(pydantic.BaseModel):
         try:
             return cls(**defaults_of(values) | values)
         except pydantic.ValidationError as error:
-            first = error.errors()[0]
+            first, *others = error.errors()
+            if first["loc"][0] in BY_AXIS and isinstance(first["input"], tuple):  # it was not meant as one number
+                first = others[0] | {"msg": re.sub("^Tuple| after validation.*", "", others[0]["msg"]).strip()}
             key, cause = str(first["loc"][0]), first["msg"].removeprefix("Input ").partition(", unable")[0]
             if key in STRUCTURED[2:]:
                 given, form = reprlib.repr(values[key]), cls.model_fields[key].description

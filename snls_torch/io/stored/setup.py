@@ -35,6 +35,11 @@ def grid_of(settings: Settings) -> Grid:
     return Grid(settings.n or 0, settings.length or 0, settings.origin or 0.0)
 
 
+def has_bath(settings: Settings) -> bool:
+    """Whether the equation makes its own noise, from a temperature and gamma."""
+    return "temperature" in EQUATIONS[settings.equation].keys
+
+
 def fields_of(settings: Settings) -> int:
     """For an equation that takes their number."""
     return settings.fields or (len(settings.coupling) if isinstance(settings.coupling, list) else 0) or 2
@@ -85,17 +90,21 @@ def equation_of(settings: Settings, constants: dict[str, np.ndarray], grid: Grid
             "dispersion": _function(settings.dispersion),
             "coupling": _coupling(settings),
             "fields": fields_of(settings),
+            "gamma": settings.gamma or 0.0,
         },
     )
     keys = [key for key in entry.keys if key not in (*TERMS, "lam_profile")]
     arguments: dict[str, Any] = {key: special[key] if key in special else getattr(settings, key) for key in keys}
     arguments |= {"terms": found} if (found := _terms(settings, constants)) else {}
-    return entry.load()(grid, noise=_noise(settings, constants), **arguments)
+    arguments |= {} if has_bath(settings) else {"noise": _noise(settings, constants)}
+    return entry.load()(grid, **arguments)
 
 
 def kind_of(settings: Settings) -> Equation:
     """An equation with the same kind of state, for when the grid is not yet known."""
-    return equation_of(settings.model_copy(update=dict.fromkeys(TERMS)), {}, Grid(4))
+    return equation_of(
+        settings.model_copy(update=dict.fromkeys((*TERMS, "cutoff")) | {"temperature": 0.0}), {}, Grid(4)
+    )
 
 
 def state_dtype(settings: Settings) -> str:
