@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from ..common import print_table
-from . import accuracy, equations, gradients, kernels, reading, steps, terms
+from . import accuracy, dimensions, equations, gradients, kernels, reading, steps, terms
 
 PARTS = (
     steps.forward,
@@ -23,6 +23,8 @@ PARTS = (
     equations.kdv,
     terms.supercontinuum,
     terms.damped_gradients,
+    dimensions.condensates,
+    dimensions.large_grids,
 )
 BENCHMARKS = {part.__name__: part for part in PARTS}
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import snls_torch as snls
+from experiments.benchmarks import dimensions
 from experiments.benchmarks.fibre_peer import SampledRaman, gnlse
 from experiments.common import column, groups, read_csv
 from experiments.learning import inverse
@@ -106,3 +107,10 @@ def test_the_other_peers_do_the_same_work():
     assert gap(other_peers.sionna(manakov, u, 0.5, 50, "double")(), strang) < 1e-12
     assert gap(other_peers.opticommpy(manakov, u, 0.5, 50, 1e-8)(), strang) < 1e-3
     assert gap(other_peers.exponax(kdv, v, 0.01, 100, 4, True)(), snls.solve(kdv, v, 0.01, 1e-6).final) < 1e-7
+
+
+@pytest.mark.parametrize(("module", "peer"), [("jax", "under_jax"), ("pygpe", "in_pygpe")])
+def test_the_peers_in_two_dimensions_do_the_same_work(module, peer):
+    pytest.importorskip(module)
+    work = *dimensions.condensate((16, 12)), 5
+    assert gap(np.array(getattr(dimensions, peer)(*work)()), dimensions.ours(*work, backend="torch")) < 1e-13
