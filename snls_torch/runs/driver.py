@@ -27,6 +27,7 @@ from .simulation import Job, Outcome, Simulation, merge_reports
 from .team import Team
 
 SECONDS = 1.0  # that a chunk of samples should spend in a stretch
+AMORTISED = 8  # or so many times the quickest stretch, which on a large grid is nearly all reading and writing
 POINTS_AT_ONCE = 2**19  # of saved states and recorded noise
 BLOCK = 16  # the torch back end draws noise for this many steps at once, so its stretches end on multiples of it
 
@@ -47,7 +48,7 @@ class _Driver:
         with contextlib.nullcontext() if is_first else Run(self.folder) as run:
             begin = run.steps if run else 0
             frames = range(self.timeline.frames_until(begin) if run else 0, self.timeline.frames_until(end))
-            steps = np.array([begin, *self.timeline.steps_of(frames.start, frames.stop), end])
+            steps = np.append(begin, np.union1d(self.timeline.steps_of(frames.start, frames.stop), end))
             self.recorder.begin(end, frames)
             chunks = (
                 slice(first, min(first + self.chunk, self.samples)) for first in range(0, self.samples, self.chunk)
@@ -57,13 +58,13 @@ class _Driver:
         return iterations / self.samples / max(1, end - begin)
 
     def _chunk(self, run: Run | None, rows: slice, steps: np.ndarray) -> float:
-        """Write these samples' states at `steps[1:]`, which are frames but for the last. Returns their iterations."""
+        """Write these samples' states at `steps[1:]`, the frames and then the end. Returns their iterations."""
         recorder, settings, first = self.recorder, self.resolved.settings, rows.start
         outcomes = {name: self._advance(run, name, rows, steps) for name in ("", *companions(settings))}
         for name, (states, _) in outcomes.items():
             recorder.latest.write(_final(name), states[:, -1], first)
-        states, report = outcomes.pop("")
-        recorder.add(first, states[:, :-1], {name: outcome.states[:, :-1] for name, outcome in outcomes.items()})
+        (states, report), count = outcomes.pop(""), len(recorder.frames)
+        recorder.add(first, states[:, :count], {name: other.states[:, :count] for name, other in outcomes.items()})
         iterations = report[:, 0].sum()
         if run:
             report = merge_reports(np.transpose([run.read(name, rows) for name in REPORT]), report)
@@ -82,7 +83,7 @@ class _Driver:
             return self.team.advance(self.simulation, job)
         u = self.resolved.initial(rows.start, rows.stop - rows.start)
         u = interpolated(u, twice(self.resolved.grid.n)) if name == "double" else u
-        return Outcome(u.numpy()[:, None].repeat(2, 1), np.tile([0, 0, 0, np.inf], (len(u), 1)))
+        return Outcome(u.numpy()[:, None], np.tile([0, 0, 0, np.inf], (len(u), 1)))
 
     def _look(self, run: Run, rows: slice, states: np.ndarray, steps: np.ndarray) -> None:
         """At the first state in each interval of steps, and at the very last."""
@@ -95,10 +96,10 @@ class _Driver:
             self.warned = watch.warned
 
     def _end_of_stretch(self, begin: int, length: float) -> int:
+        """It gives no more states than fit, counting the one at its end."""
         frames = max(1, POINTS_AT_ONCE // (self.chunk * self.points))
-        end = begin + int(
-            max(1, min(length, frames * (1 if self.resolved.settings.record_noise else self.timeline.every)))
-        )
+        every = 1 if self.resolved.settings.record_noise else self.timeline.every
+        end = min(begin + max(1, int(length)), (begin // every + frames) * every)
         if self.simulation.backend == "torch" and self.simulation.path.resolution is not None:
             end = math.ceil(end / BLOCK) * BLOCK
         return min(end, self.timeline.steps)
@@ -112,7 +113,7 @@ class _Driver:
             earlier.close()
         else:
             self._stretch(0, is_first=True)
-        length, failing, progress = 1.0, math.inf, None
+        length, quickest, failing, progress = 1.0, math.inf, math.inf, None
         with contextlib.ExitStack() as stack:
             board = stack.enter_context(contextlib.closing(Board(self.folder, self.recorder.sizes["time"], logged)))
             while step < self.timeline.steps:
@@ -127,7 +128,9 @@ class _Driver:
                         raise
                     continue
                 seconds = (time.perf_counter() - start) / math.ceil(self.samples / self.chunk)
-                length, step = (end - step) * min(8, SECONDS / seconds), end
+                quickest = min(quickest, seconds)
+                aim = SECONDS if progress is None else max(SECONDS, AMORTISED * quickest)
+                length, step = (end - step) * min(8, aim / seconds), end
                 if progress is None:  # the first stretch has built the kernels, which says nothing of the rest
                     progress = stack.enter_context(
                         tqdm(total=self.timeline.steps, initial=step, unit="step", mininterval=0.5)

@@ -145,9 +145,10 @@ class Recorder:
         (samples, count, *shape), dtype = states.shape, np.result_type(states, float)
         group, pieces = max(1, 2**13 // (samples * math.prod(shape))), []
         for start in range(-(self.frames.start % group), count, group):
-            inside, batch = slice(max(0, -start), min(group, count - start)), np.zeros((samples, group, *shape), dtype)
-            batch[:, inside] = states[:, max(0, start) : start + group]
-            u = torch.from_numpy(batch)
+            inside, batch = slice(max(0, -start), min(group, count - start)), states[:, max(0, start) : start + group]
+            if batch.shape[1] < group:
+                batch = np.pad(batch, [(0, 0), (inside.start, group - inside.stop), *[(0, 0)] * len(shape)])
+            u = torch.from_numpy(np.ascontiguousarray(batch, dtype))
             first = self.frames.start + start
             values = invariants(u, equation, self.timeline.times_of(self.timeline.steps_of(first, first + group)))
             values |= {

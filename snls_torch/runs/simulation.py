@@ -132,8 +132,8 @@ class Simulation:
         dt, steps = self.settings.dt / job.refinement, job.refinement * job.steps
         options = {**self.options, "path": self.path_from(job.first_sample)}
         equation = self.doubled if job.doubled else self.equation
-        solution = solve(equation, u, steps[-1] * dt, dt, t_start=steps[0] * dt, save_at=steps[1:] * dt, **options)
+        solution = solve(equation, u, steps[-1] * dt, dt, t_start=steps[0] * dt, save_at=steps * dt, **options)
         report = np.stack([getattr(solution.stats, name).double().numpy() for name in REPORT], 1)
-        outcome = Outcome(solution.u.numpy(force=True), report)
+        outcome = Outcome(solution.u.numpy(force=True)[:, 1:], report)  # without the start, `solve` would copy the rest
         outcome.states[failed], outcome.report[failed, :3] = complex(np.nan, np.nan) if u.is_complex() else np.nan, 0
         return outcome

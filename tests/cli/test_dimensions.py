@@ -11,7 +11,7 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import snls_torch as snls
-from snls_torch.runs import driver
+from snls_torch.runs import driver, simulation
 from tests.cli.test_crashes import two_ranks
 from tests.support import arrays_in, assert_same_run, gap
 
@@ -54,6 +54,7 @@ def test_resuming_chunks_and_two_ranks_give_the_same_bits(cli, monkeypatch):
     flags = f"{THERMAL} --estimate-error --estimate-space-error --record-noise"
     cli(flags, "--t-end 0.1 --out whole")
     monkeypatch.setattr(driver, "SECONDS", 0)
+    monkeypatch.setattr(driver, "AMORTISED", 0)
     cli(flags, "--t-end 0.05 --out parts")
     cli("simulate --resume --t-end 0.1 --out parts")
     assert_same_run("parts", "whole")
@@ -124,3 +125,21 @@ def test_a_collapse_stops_the_run_and_keeps_what_came_before(cli):
 def test_a_request_that_cannot_be_met_leaves_nothing(cli, flags, cause):
     cli("simulate --out a", flags, fails=cause)
     assert not Path("a").exists()
+
+
+def test_slow_saves_are_spread_over_many_steps_and_hold_one_frame(cli, monkeypatch):
+    clock, jobs, advance = mock.Mock(now=0.0), [], simulation.Simulation.advance
+
+    def slowly(self, job):
+        jobs.append(job.steps)
+        clock.now += 2 + 0.1 * (job.steps[-1] - job.steps[0])
+        return advance(self, job)
+
+    clock.perf_counter = lambda: clock.now
+    monkeypatch.setattr(driver, "time", clock)
+    monkeypatch.setattr(driver, "POINTS_AT_ONCE", 1)
+    monkeypatch.setattr(simulation.Simulation, "advance", slowly)
+    cli(THERMAL, "--t-end 3 --save-every 150 --out slow")
+    assert len(jobs) < 10
+    assert {len(steps) for steps in jobs} == {2}
+    assert arrays_in("slow")["step"].tolist() == [0, 150, 300]
