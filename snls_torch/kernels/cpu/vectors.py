@@ -103,6 +103,11 @@ class Register:
     def load(self, kind: Any = INT, align: int | None = None) -> "Register":
         return self.code.emit("load", self, typ=kind, align=align)
 
+    def prefetch(self) -> None:
+        """Into the second level of the cache. Any address will do."""
+        flags = [self.code.constant(ir.IntType(32), flag) for flag in (0, 2, 1)]
+        self.code.call("llvm.prefetch.p0", self, *flags, result=ir.VoidType())
+
     def store(self, x: "Register", align: int | None = None) -> None:
         self.code.builder.store(x.value, self.value, align)
 

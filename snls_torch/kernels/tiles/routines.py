@@ -8,6 +8,7 @@ from ...model import philox
 from ..cpu.machine import Machine
 from ..cpu.routines import fractions
 from ..cpu.vectors import INT, POINTER, Code, Register, real
+from ..memory import LINE
 from .tiling import Tiling
 
 LOAD, STORE, ADD = range(3)
@@ -55,6 +56,8 @@ def move(machine: Machine, tiling: Tiling, lines: int, stride: int, parts: int, 
             for first, count in groups:
                 entries = array.at(point * pitch).at(first * parts * item)
                 if way == LOAD:
+                    for offset in range(0, count * parts * item, LINE):  # no hardware foresees the next tile's column
+                        entries.at(tiling.width * parts * item + offset).prefetch()
                     both = entries.load(real(bits, count * parts), item)
                     for part in range(parts):
                         in_tile(first, point, part).store(both.shuffle(range(part, both.lanes, parts)), item)
