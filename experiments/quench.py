@@ -16,7 +16,8 @@ import snls_torch as snls
 
 from .common import Row, command_for, standard_error
 
-DT, HOLD = 0.05, 30.0
+DT, BEFORE, AFTER = 0.05, 30.0, 60.0  # the step, and how long the gas is held on either side of the ramp
+PATCHY = 0.15  # the mean density at which the patches are drawn
 
 
 def windings(u: Tensor) -> Tensor:
@@ -25,29 +26,37 @@ def windings(u: Tensor) -> Tensor:
     return ((along_x + along_y.roll(-1, -2) - along_x.roll(-1, -1) - along_y) / (2 * math.pi)).round()
 
 
-def quenched(grid: snls.Grid, duration: float, samples: int) -> snls.Solution:
-    """mu - V goes from -1 to 1 in this time. It starts in equilibrium, and ends once the density has saturated."""
+def quenched(grid: snls.Grid, duration: float, samples: int, *observers: snls.Observer) -> Tensor:
+    """mu - V goes from -1 to 1 in this time. The states at the end, when their density has saturated."""
 
     def lowered(t: Tensor, x: Tensor, y: Tensor) -> Tensor:
         return 1 - 2 * (t / duration).clamp(0, 1)
 
     gas = snls.GrossPitaevskii(grid, 1.0, lowered, gamma=0.1, temperature=0.005, cutoff=math.pi / grid.dx[0] / 2)
-    times = [0, duration, duration + HOLD]
-    return snls.solve(gas, torch.zeros(samples, *grid.shape).double(), times[-1], DT, t_start=-HOLD, save_at=times)
+    empty = torch.zeros(samples, *grid.shape).double()
+    return snls.solve(gas, empty, duration + AFTER, DT, t_start=-BEFORE, observers=observers).final
+
+
+class Patches:
+    """An observer's memory: the first sample's density as it passes `PATCHY`, and the time."""
+
+    def __call__(self, t: float, u: Tensor) -> None:
+        if (density := u[0].abs() ** 2).mean() < PATCHY:
+            self.t, self.density = t, density
 
 
 def quench(n: int = 192, samples: int = 8, durations: tuple[float, ...] = (20.0, 320.0)) -> tuple[list[Row], Figure]:
     grid, rows = snls.Grid((n, n), n / 2), []
     figure = Figure(figsize=(11.5, 3.6 * len(durations)), dpi=80, layout="constrained")
     for duration, axes in zip(durations, figure.subplots(len(durations), 3, squeeze=False), strict=True):
-        solution = quenched(grid, duration, samples)
-        counts, (_, ramped, last) = windings(solution.final).abs().sum((1, 2)).double(), solution.u[0]
+        final = quenched(grid, duration, samples, snls.Observer(patches := Patches(), every=20))
+        counts, last = windings(final).abs().sum((1, 2)).double(), final[0]
         rows.append({"duration": duration, "vortices": float(counts.mean()), "error": standard_error(counts)})
-        density = {"cmap": "magma", "vmin": 0, "vmax": 1.3}
+        density = {"cmap": "magma", "vmin": 0}
         for axis, values, title, style in (
-            (axes[0], ramped.abs() ** 2, f"|u|² after a ramp of {duration:g}", density),
-            (axes[1], last.abs() ** 2, f"{HOLD:g} later: {counts[0]:.0f} vortices", density),
-            (axes[2], last.angle(), "its phase, and their signs", {"cmap": "twilight"}),
+            (axes[0], patches.density, f"A ramp of {duration:g}: |u|² at t = {patches.t:.0f}", density),
+            (axes[1], last.abs() ** 2, f"t = {duration + AFTER:g}: {counts[0]:.0f} vortices", density),
+            (axes[2], last.angle(), "Its phase, and their signs", {"cmap": "twilight"}),
         ):
             figure.colorbar(axis.imshow(values.T, origin="lower", extent=(0, n / 2) * 2, **style), ax=axis)
             axis.set(title=title, xlabel="x", ylabel="y")

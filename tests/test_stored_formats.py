@@ -143,3 +143,20 @@ def test_a_run_of_format_2_goes_on_as_the_cubic_equation(cli, tmp_path):
 def test_format_3_keeps_an_equation_and_its_seed_still_gives_its_states(name, equation, bound):
     stored, u0 = snls.load_run(FIXTURES.with_name("format-3") / name), snls.initial.rough(equation, samples=2, seed=11)
     assert gap(snls.solve(equation, u0, 0.04, 0.01, path=snls.BrownianPath(11), save_at=stored.t).u, stored.u) < bound
+
+
+@pytest.mark.parametrize("name", ["condensate", "solid"])
+def test_format_5_keeps_several_axes_and_goes_on_with_its_seed_s_noise(name, cli, tmp_path):
+    if name == "solid":
+        equation = snls.SNLS(snls.Grid((4, 5, 4)), noise=snls.RealNoise(kappa=0.5))
+        u0 = snls.initial.rough(equation, samples=2, seed=11)
+    else:
+        grid = snls.Grid((6, 4), (8, 6), (-4, -3))
+        equation = snls.GrossPitaevskii(grid, 20.0, lambda x, y: x**2 / 2 + 2 * y**2, 3.0, 0.1, 0.2, cutoff=2)
+        u0 = snls.ground_state(equation, 2.0).expand(2, 6, 4)
+    shutil.copytree(FIXTURES.with_name("format-5") / name, tmp_path, dirs_exist_ok=True)
+    times = [0, 0.02, 0.04, 0.06]
+    again = snls.solve(equation, u0, 0.06, 0.01, path=snls.BrownianPath(11), save_at=times, backend="torch")
+    assert gap(snls.load_run(tmp_path).u, again.u[:, :3]) < 1e-9
+    cli("simulate --resume --t-end 0.06 --out", tmp_path)
+    assert gap(snls.load_run(tmp_path).u, again.u) < 1e-9

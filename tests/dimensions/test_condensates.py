@@ -227,6 +227,6 @@ def test_an_interacting_gas_has_the_temperature_in_each_mode(cutoff, modes):
 def test_a_quench_leaves_vortices_in_pairs_and_a_slower_one_fewer():
     x, y = snls.Grid((8, 8), 2, -0.875).x
     assert windings(x + 1j * y)[3, 3] == 1
-    (fast, slow), _ = quench(64, 4, (5.0, 100.0))
+    (fast, slow), _ = quench(64, 4, (5.0, 200.0))
     assert fast["vortices"] > slow["vortices"] + 2 * math.hypot(fast["error"], slow["error"]) > 2
     assert fast["vortices"] * 4 % 2 == 0
