@@ -115,3 +115,8 @@ def test_fields_potentials_sources_bases_and_spectra():
 def test_a_file_that_does_not_fit_is_refused_with_its_cause(write, cause):
     with pytest.raises(ValueError, match=cause):
         snls.io.read_state(write(), (8, 12))
+
+
+def test_a_title_that_a_spreadsheet_has_padded_is_no_header():
+    source = text(U.real, "Beam profile" + "," * (U.shape[1] - 1))
+    assert np.array_equal(snls.io.read_state(source, n=U.shape).u, U.real)

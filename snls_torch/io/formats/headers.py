@@ -51,9 +51,13 @@ def column_names(header: list[str], lines: Sequence[str], width: int) -> list[st
     if not best or not (known(best) or all(_WORDS.fullmatch(name) for name in best if name)):
         return None
     is_sentence = any(len(name.split()) > 4 for name in best) and 2 * known(best) <= width
+    is_caption = width > 3 and not known(best) and not any(best[1:])  # a spreadsheet pads a title with separators
     return (
         None
-        if is_sentence or not any(best) or any(name != "I" and number_in(name, ".") is not None for name in best)
+        if is_sentence
+        or is_caption
+        or not any(best)
+        or any(name != "I" and number_in(name, ".") is not None for name in best)
         else best
     )
 

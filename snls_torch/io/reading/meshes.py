@@ -104,11 +104,11 @@ def _one_field(own: Variables, wanted: Wanted, names: list[str | None], points: 
         raise ValueError(f"A table with a header needs the columns {', '.join(space)} for this grid, and values.")
     asked = tuple(size or (0 if x is None else len(x)) for size, x in zip(n, points, strict=True))
     if array.ndim < len(n):
-        raise ValueError(f"Its {formula} {axes_fault(array.shape, asked)}")
+        raise ValueError(f"The field, {formula}, {axes_fault(array.shape, asked)}")
     found = _arranged(array, layout := _layout(own, variables[0], array.shape, names))
     shape, remedy = found.shape[-len(n) :], f"FILE:axes={''.join(space[::-1])}, say, names the axes in their order."
     if any(wish and size not in (wish, wish + 1) for size, wish in zip(shape, asked, strict=True)):
-        raise ValueError(f"Its {formula} {axes_fault(found.shape, asked)} {remedy}")
+        raise ValueError(f"The field, {formula}, {axes_fault(found.shape, asked)} {remedy}")
     for axis, size, x in zip(space, shape, points, strict=True):
         if x is not None and x.shape != (size,):
             raise ValueError(f"Its {axis} has shape {x.shape}, but its values have shape {found.shape}. {remedy}")
