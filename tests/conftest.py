@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import sys
@@ -10,12 +11,17 @@ from matplotlib.figure import Figure
 
 from snls_torch.cli import main
 
+gc.set_threshold(50_000)  # recording a step makes many small objects
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what has been imported stays, so no collection need walk it
 
 
 @pytest.fixture(params=["torch", "fused"])

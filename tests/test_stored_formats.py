@@ -160,3 +160,10 @@ def test_format_5_keeps_several_axes_and_goes_on_with_its_seed_s_noise(name, cli
     assert gap(snls.load_run(tmp_path).u, again.u[:, :3]) < 1e-9
     cli("simulate --resume --t-end 0.06 --out", tmp_path)
     assert gap(snls.load_run(tmp_path).u, again.u) < 1e-9
+
+
+def test_a_run_that_is_closed_says_so():
+    with snls.io.Run(FIXTURES / "run") as run:
+        assert run.read("final").shape == (3, 8)
+    with pytest.raises(ValueError, match="has been closed"):
+        run.read("final")

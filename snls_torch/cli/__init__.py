@@ -1,5 +1,7 @@
 """The `snls` command. Subcommands import torch only once they run, so that `--help` is quick."""
 
+import atexit
+import gc
 import os
 import sys
 
@@ -29,6 +31,7 @@ def _options(version: bool = typer.Option(False, "--version", help="Print the ve
 
 def main() -> None:
     """Errors that a user can cause end in one message. Set SNLS_TRACEBACK=1 to see where they came from."""
+    atexit.register(gc.freeze)  # Python's last collections would walk all of torch's objects, for over half a second
     try:
         with speaking():
             app()

@@ -89,6 +89,8 @@ class Run:
 
     def read(self, name: str, box: Any = ()) -> np.ndarray:
         with blame(self.path):
+            if not self.file:
+                raise ValueError("It has been closed.")
             if name not in self.file:
                 raise ValueError(f"It has no {name}" + (": it kept statistics only." if name == "u" else "."))
             if isinstance(box, tuple) and not box:

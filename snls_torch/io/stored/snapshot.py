@@ -27,6 +27,7 @@ class Snapshot:
                 own = stack.enter_context(path.open("rb", buffering=0))
                 self.file = stack.enter_context(open_hdf5(path))
                 self._items = {name: item for name, item in self.file.items() if isinstance(item, h5py.Dataset)}
+                stack.callback(self._items.clear)  # h5py walks all its objects, dead ones too, whenever a file closes
                 views = [name for name, item in self._items.items() if item.is_virtual]
                 self._locate(own, self.file, list(self._items))
                 with contextlib.suppress(FileNotFoundError):
