@@ -1,1 +1,1 @@
-"""The kernel generator: `record` turns torch code into a `graph`, `schedule` orders it, `cpu` or `cuda` emits it."""
+"""The kernel generator: `record` turns torch code into a `graph`, `schedule` orders it, and a target emits it."""

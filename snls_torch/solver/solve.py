@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..equations.base import Equation
-from ..model.checks import has_values, own_precision, require_finite, to_numpy
+from ..model.checks import as_tensor, has_values, own_precision, require_finite, to_numpy
 from ..model.memory import SMALL, require_memory
 from ..model.messages import NoiseReuseWarning, ResolutionWarning, warn
 from ..model.paths import BrownianPath, RecordedPath
@@ -119,8 +119,8 @@ def _solve(
         raise ValueError(f'estimate_error must be False, True or "space", not {estimate!r}.')
     check_options(scheme, path, options._asdict())
     given, schedule = path or _SEED_ZERO, Schedule(*timing)
+    _require_room(equation, u0 := as_tensor(u0, "u0"), schedule)  # a view may be far larger than its memory
     u0 = equation.as_state(u0, "u0")
-    _require_room(equation, u0, schedule)
     require_finite(u0, "u0")
     if watching and getattr(equation, "_is_replica", False) and equation.noise and isinstance(given, BrownianPath):
         warn(
@@ -156,7 +156,8 @@ def _solve(
 
 def _require_room(equation: Equation, u0: torch.Tensor, schedule: Schedule) -> None:
     """For the saved states, the last one, and the least that a step works in. A GPU's own error is as clear."""
-    states = u0.numel() * u0.element_size() * (len(schedule.saves) + 1)
+    widening = 2 if equation.is_complex and not u0.is_complex() else 1
+    states = u0.numel() * u0.element_size() * widening * (len(schedule.saves) + 1)
     if (needed := states + 32 * math.prod(equation.shape)) > SMALL and u0.is_cpu and has_values(u0):
         what = f"A run of states {tuple(u0.shape)} that saves {len(schedule.saves)} times"
         require_memory(needed, what, "Use fewer points or samples, save less often, or take complex64.")

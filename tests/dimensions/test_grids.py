@@ -150,8 +150,9 @@ def test_bad_input_is_refused_with_its_cause(attempt, cause):
 def test_what_cannot_fit_in_memory_is_refused_with_its_size(monkeypatch):
     grid = snls.Grid((8192,) * 3)
     equation = snls.GrossPitaevskii(grid, 1.0, lambda x, y, z: x + y + z)
-    with pytest.raises(ValueError, match=r"needs 44 TB of memory, but .* is free"):
-        snls.solve(equation, torch.zeros((), dtype=torch.complex128).expand(grid.shape), 1.0, 0.1)
+    for dtype in (torch.complex128, torch.float64):
+        with pytest.raises(ValueError, match=r"needs 44 TB of memory, but .* is free"):
+            snls.solve(equation, torch.zeros((), dtype=dtype).expand(grid.shape), 1.0, 0.1)
     for attempt in (snls.ground_state, snls.initial.smooth):
         with pytest.raises(ValueError, match=r"needs \S+ TB of memory"):
             attempt(equation)
