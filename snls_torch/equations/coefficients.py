@@ -69,11 +69,11 @@ def symbol(value: Any, name: str, grid: Grid, shape: tuple[int, ...], like: Tens
     """
     if not callable(value):
         return coefficient(value, name, like)[(..., *[None] * len(shape))]
-    k, size = arguments(grid, wavenumbers), torch.from_numpy(np.sqrt(squared_wavenumbers(grid)))
+    k = arguments(grid, wavenumbers)
     if grid.ndim > 1 and len(required := required_parameters(value)) not in (0, grid.ndim):
         if len(required) > 1:
             raise ValueError(f"{name} takes {len(required)} arguments, but must take |k| or one for each axis.")
-        k = [size]
+        k = [torch.from_numpy(np.sqrt(squared_wavenumbers(grid)))]
     values = _require_real(call_on(value, k, like.new_empty(0, dtype=torch.float64)), name)
     if grid.ndim > 1:
         require_axes(values, grid, name)
@@ -82,7 +82,7 @@ def symbol(value: Any, name: str, grid: Grid, shape: tuple[int, ...], like: Tens
     try:
         values = coefficient(values, name, like)
     except ValueError:
-        wrong = ~values.to(like.dtype.to_real()).isfinite().cpu() & torch.ones_like(size, dtype=torch.bool)
+        wrong = ~values.to(like.dtype.to_real()).isfinite().cpu() & torch.ones_like(k[0], dtype=torch.bool)
         at = tuple(wrong.nonzero()[0, -grid.ndim :].tolist())
         where = ", ".join(f"{component[at]:.6g}" for component in arguments(grid, wavenumbers))
         raise ValueError(f"{name} is not finite at k = {where}.") from None

@@ -111,7 +111,7 @@ class GrossPitaevskii(Schrodinger):
 
     @property
     def structure(self) -> Hashable:
-        return Schrodinger.structure.fget(self), self.cutoff  # type: ignore[attr-defined]
+        return super().structure, self.cutoff
 
     @property
     def has_symbols(self) -> bool:
@@ -140,9 +140,6 @@ class GrossPitaevskii(Schrodinger):
 
     def frequencies(self, k: Any, c: Coefficients) -> Tensor:
         return self._damped(self.kinetic(k, c), c)
-
-    def linear_flow(self, k: Any, t: float, c: Coefficients) -> Tensor:
-        return torch.exp(-1j * t * self.frequencies(k, c))
 
     def _phases(self, u: Tensor, part: Part) -> tuple[Tensor, Tensor]:
         """(V - mu) t, and g |u|^2 t."""

@@ -33,6 +33,9 @@ class Schrodinger(Equation):
     def may_attract(self) -> bool:
         """False if plain numbers show that the interaction repels."""
 
+    def linear_flow(self, k: Any, t: float, c: Coefficients) -> Tensor:
+        return torch.exp(-1j * t * self.frequencies(k, c))
+
     def kept(self, k: Any) -> Tensor | None:
         """1 at the modes that it keeps and 0 at the others, unless it keeps all."""
         return None

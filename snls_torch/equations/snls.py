@@ -125,8 +125,8 @@ class SNLS(Schrodinger):
     @property
     def obstacle(self) -> str:
         nonlocal_terms = [type(term).__name__ for term in self.terms if term.role in ("response", "weight")]
-        causes = [f"{self.grid.ndim} dimensions"] * (self.grid.ndim > 1)
-        return " and ".join(causes + ["a dispersion that is no plain number"] * (self.fixed is None) + nonlocal_terms)
+        causes = [super().obstacle, "a dispersion that is no plain number" * (self.fixed is None), *nonlocal_terms]
+        return " and ".join(filter(None, causes))
 
     def free_time(self, dt: float) -> float:
         return dt if self.dispersion == 1 else dt * (self.dispersion or LEAST_DISPERSION)
@@ -152,9 +152,6 @@ class SNLS(Schrodinger):
     def may_attract(self) -> bool:
         are_plain = isinstance(self.lam, float) and isinstance(self.dispersion, float)
         return not are_plain or self.lam * self.dispersion < 0 or "potential" in self.roles
-
-    def linear_flow(self, k: Any, t: float, c: Coefficients) -> Tensor:
-        return torch.exp(-1j * t * self.frequencies(k, c))
 
     def felt(self, density: Tensor, part: Part) -> Tensor:
         """The potential of the cubic term, for `lam = 1`."""

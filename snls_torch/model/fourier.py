@@ -32,7 +32,7 @@ def each_axis(value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else (value,)
 
 
-def squared(k: Any) -> Tensor:
+def squared(k: Any) -> Any:
     """|k|^2, in any dimension."""
     first, *rest = (component**2 for component in each_axis(k))
     return sum(rest, first)
@@ -81,9 +81,11 @@ def cut(v: Tensor, n: int) -> Tensor:
     return torch.cat([v[..., : (n + 1) // 2], v[..., v.shape[-1] - n // 2 :]], -1)
 
 
-def mirrored(v: Tensor) -> Tensor:
+def mirrored(v: Tensor, ndim: int = 1) -> Tensor:
     """Mode -k in the place of mode k."""
-    return v.flip(-1).roll(1, -1)
+    for axis in range(-ndim, 0):
+        v = v.flip(axis).roll(1, axis)
+    return v
 
 
 def interpolated(values: Tensor, size: Any) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .checks import finite_number, positive_number, whole_number
+from .fourier import each_axis, squared
 
 AXES = ("x", "y", "z")
 
@@ -59,7 +60,7 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.n if isinstance(self.n, tuple) else (self.n,)
+        return each_axis(self.n)
 
     @property
     def ndim(self) -> int:
@@ -137,8 +138,7 @@ def odd_wavenumbers(grid: Grid) -> np.ndarray:
 
 def squared_wavenumbers(grid: Grid) -> np.ndarray:
     """|k|^2 at each mode."""
-    first, *rest = (k**2 for k in mesh(grid, wavenumbers))
-    return sum(rest, first)
+    return squared(mesh(grid, wavenumbers))
 
 
 def on_cpu(grid: Grid) -> Tensor:

@@ -22,7 +22,7 @@ from .checks import (
     require_finite,
     whole_number,
 )
-from .fourier import each_axis, interpolated, pad, to_grid
+from .fourier import each_axis, interpolated, mirrored, pad, to_grid
 from .grid import Grid, arguments, mesh, mode_numbers, on_cpu, require_line, squared_wavenumbers
 from .holder import Holder
 from .precision import superposed
@@ -237,7 +237,7 @@ class SpectralNoise(Noise):
         if (phi := coefficient(phi, "phi", like)).ndim and phi.shape[-grid.ndim :] != grid.shape:
             raise ValueError(f"phi {axes_fault(phi.shape, grid.shape)} A function of |k| suits any grid.")
         if isinstance(self.phi, Tensor) and phi.ndim:  # an optimiser then keeps it even, as its gradient is
-            mirror = phi.flip(grid.dims).roll([1] * grid.ndim, grid.dims)
+            mirror = mirrored(phi, grid.ndim)
             if is_checking() and host_any((phi - mirror).abs() > 1e-6 * phi.abs().max()):
                 raise ValueError("phi must be even in k, with its modes in FFT order, as those of grid.k.")
             phi = (phi + mirror) / 2

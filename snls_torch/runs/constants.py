@@ -68,8 +68,10 @@ def _constant(name: str, settings: Settings, grid: Grid) -> Tensor:
 
 def _is_stored_unaligned(settings: Settings, earlier: Run) -> bool:
     """Format 1 paired a potential's values with the grid's points in order, and such a run must still resume."""
+    if earlier.grid.ndim > 1 or is_harmonic(settings.potential):  # it had neither
+        return False
     origin = origin_of_potential(settings.potential, earlier.grid)
-    if origin in (None, earlier.grid.origin) or earlier.grid.ndim > 1 or is_harmonic(settings.potential):
+    if origin in (None, earlier.grid.origin):
         return False
     with warnings.catch_warnings(action="ignore"):
         values = _constant("potential", settings, dataclasses.replace(earlier.grid, origin=origin or 0.0))

@@ -78,7 +78,7 @@ def _refuse_foreign_settings(settings: Settings) -> None:
 def _check_combinations(settings: Settings) -> None:
     has_basis = settings.basis is not None or settings.covariance is not None
     is_quiet = settings.noise == "none" and not (settings.further_noises or settings.dispersion_noise)
-    bath = has_bath(settings)
+    bath = has_bath(settings.equation)
     for conflict, message in [
         (
             bath and not (is_quiet and settings.kappa == 1),
@@ -124,7 +124,7 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
         raise ValueError(f"That run is of the equation {earlier.settings.equation}, and cannot become one of {asked}.")
     if "noise" not in given and (given.get("basis") or given.get("covariance")):
         values["noise"] = "basis"
-    if equation_name(values.get("equation")) != "gross-pitaevskii":  # whose gamma is its damping
+    if not has_bath(equation_name(values.get("equation"))):  # whose gamma is its damping
         if "noise" not in given and given.get("gamma") is not None:
             values["noise"] = "polarization"
         if "noise" in given and "gamma" not in given and not str(given["noise"]).lower().startswith("pol"):

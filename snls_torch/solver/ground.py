@@ -53,13 +53,14 @@ def _descended(land: Landscape, u: Tensor, tol: float, limit: int) -> Tensor:
     for iteration in range(limit + 1):
         u = (u := land.filtered(None, u)) / land.norm(u)
         r, kinetic = land.slope(u)
-        residual = (land.norm(r) / land.scale(u, kinetic)[0]).amax(land.state_axes, keepdim=True)
+        shift, height = land.scale(u, kinetic)
+        residual = (land.norm(r) / shift).amax(land.state_axes, keepdim=True)
         _refuse_collapse(land, u)
         if not host_any(is_open := ~(residual <= tol)):
             return u
         if iteration == limit or host_any(~residual.isfinite()):
             break
-        z = land.preconditioner(u, kinetic)(r)
+        z = land.preconditioner(u, shift, height)(r)
         size = land.dot(r, z)
         p = _ratio(size - land.dot(earlier, z), size_before).clamp(min=0) * land.tangent(u, p) - z  # Polak-Ribiere
         p = is_open * torch.where(land.dot(r, p) < -0.01 * size, p, -z)
@@ -104,7 +105,8 @@ class _Implicit(torch.autograd.Function):
         kinetic = land.slope(u)[1]
         with torch.enable_grad():
             local = land.felt(v := u.detach().requires_grad_()) * v
-        mu, precondition = (u * (kinetic + local)).sum(land.axes, keepdim=True), land.preconditioner(u, kinetic)
+        mu = (u * (kinetic + local)).sum(land.axes, keepdim=True)
+        precondition = land.preconditioner(u, *land.scale(u, kinetic))
 
         def hessian(p: Tensor) -> Tensor:
             bent = torch.autograd.grad(local, v, land.weight * p, retain_graph=True)[0] / land.weight

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..equations.maps.spectral import wave_vector
 from ..equations.schrodinger import Schrodinger
 from ..model.checks import batch_shape, coefficient, host_any
-from ..model.fourier import each_axis
+from ..model.fourier import each_axis, mirrored
 from ..model.grid import arguments
 
 
@@ -39,10 +39,7 @@ class Landscape:
         self.shape = (*batch_shape(shapes), *equation.shape)
         kinetic = self.equation.kinetic(k := wave_vector(grid, like), self.c)
         kinetic = kinetic.expand(*kinetic.shape[: -grid.ndim], *grid.shape)
-        at_rest, mirror = (
-            kinetic.amin(grid.dims, keepdim=True),
-            kinetic.flip(grid.dims).roll([1] * grid.ndim, grid.dims),
-        )
+        at_rest, mirror = kinetic.amin(grid.dims, keepdim=True), mirrored(kinetic, grid.ndim)
         if host_any(
             (kinetic.flatten(-grid.ndim)[..., :1].view_as(at_rest) > at_rest)
             | ((kinetic - mirror).abs() > 1e-12 * kinetic.abs())
@@ -60,8 +57,11 @@ class Landscape:
         factor = multiplier if self.kept is None else self.kept if multiplier is None else self.kept * multiplier
         return torch.fft.irfftn(factor * torch.fft.rfftn(u, dim=self.grid.dims), self.grid.shape, self.grid.dims)
 
+    def _own(self, u: Tensor) -> Tensor:
+        return self.equation.interaction(self.weight * u * u, self.c)
+
     def felt(self, u: Tensor) -> Tensor:
-        return self.potential + self.equation.interaction(self.weight * u * u, self.c)
+        return self.potential + self._own(u)
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         """In the metric of the scaled states."""
@@ -80,13 +80,13 @@ class Landscape:
 
     def scale(self, u: Tensor, kinetic: Tensor) -> tuple[Tensor, Tensor]:
         """The energy that a state has above the bottom of its well, and the depth of each point above that."""
-        height = (felt := self.felt(u)) - felt.amin(self.grid.dims, keepdim=True)
-        own = self.equation.interaction(self.weight * u * u, self.c).abs()
-        above = (u * kinetic + (height + own - self.at_rest) * u * u).sum(self.axes, keepdim=True)
+        own = self._own(u)
+        height = (felt := self.potential + own) - felt.amin(self.grid.dims, keepdim=True)
+        above = (u * kinetic + (height + own.abs() - self.at_rest) * u * u).sum(self.axes, keepdim=True)
         return above + self.gap, height
 
-    def preconditioner(self, u: Tensor, kinetic: Tensor) -> Any:
-        shift, height = self.scale(u, kinetic)
+    def preconditioner(self, u: Tensor, shift: Tensor, height: Tensor) -> Any:
+        """From the `scale` of `u`."""
         outer, inner = (shift / (shift + height)).sqrt(), 1 / (shift + self.kinetic - self.at_rest)
         return lambda r: self.tangent(u, self.filtered(None, outer * self.filtered(inner, outer * r)))
 

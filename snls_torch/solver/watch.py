@@ -34,10 +34,10 @@ def _noise_rates(noise: Noise, equation: Equation, like: Tensor) -> tuple[np.nda
     with torch.no_grad():
         if isinstance(noise, SpectralNoise):
             power = noise.power(grid, like).numpy(force=True)
-        elif (basis := noise.amplitude(grid, like).numpy(force=True)).shape[
-            -grid.ndim :
-        ] == grid.shape and noise.amplitude_axes == 2:
-            power = (abs(np.fft.fftn(basis, axes=grid.dims, norm="forward")) ** 2).sum(equation.row_axis)
+        elif noise.amplitude_axes == 2 and (basis := noise.amplitude(grid, like)).shape[-grid.ndim :] == grid.shape:
+            power = (abs(np.fft.fftn(basis.numpy(force=True), axes=grid.dims, norm="forward")) ** 2).sum(
+                equation.row_axis
+            )
         else:
             return np.zeros(grid.ndim), 0.0
     power = power * (equation.fields if noise.additive else 1)
@@ -84,9 +84,8 @@ class Watch:
         start = shares(equation, u)
         top, is_pulse = np.fmax(start.top, 0), start.edge < FLOOR
         is_pulse = is_pulse & (occupied(equation, u) < PULSE) if is_pulse.any() else is_pulse
-        typical = np.sort(top, 0)[
-            len(top) // 2
-        ]  # one rough sample may start with little in its few top modes, by chance
+        # One rough sample may start with little in its few top modes, by chance.
+        typical = np.sort(top, 0)[len(top) // 2]
         limits = _limit(np.maximum(top, typical)), np.where(is_pulse, _limit(start.edge), 2)
         return start._replace(top=top), (limits[0][:, None], limits[1][:, None])
 

@@ -112,7 +112,8 @@ def _real(state: StateFile) -> StateFile:
 def _on_a_mesh(source: Source, n: Any, length: Any, labels: Sequence[str], real: bool) -> StateFile:
     values, length, origin, slack, (formula, *facts) = read_mesh(source, n, length, STATE, labels)
     u = torch.from_numpy(np.require(values[0] if len(values) == 1 else values, complex, ["C", "W"]))
-    state = _real(StateFile(u, length, origin, len(slack))) if real else StateFile(u, length, origin, len(slack))
+    state = StateFile(u, length, origin, len(slack))
+    state = _real(state) if real else state
     torus = torus_facts(values.shape[-state.ndim :], length, origin, len(values))
     report(source.path, f"{', '.join(labels) or 'u'} = {formula}", *facts, torus)
     return state

@@ -120,7 +120,7 @@ class Run:
     @functools.cached_property
     def further_invariants(self) -> list[str]:
         """The names of those beside the mass and the energy."""
-        return [*invariant_names(self.equation)][2:]
+        return invariant_names(self.equation)[2:]
 
     @property
     def ancestors(self) -> dict[int, int]:

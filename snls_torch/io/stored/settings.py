@@ -75,7 +75,7 @@ class Settings(pydantic.BaseModel):
         None, description="[fraction, tau1, tau2]. Silica has [0.18, 0.0122, 0.032], for an x in ps."
     )
     self_steepening: float = Field(0.0, description="The tau of the factor 1 - tau k on the cubic term.")
-    mass: float = Field(0.0, description="That of the wave equation, or of a ground state. Default: 0, and 1 for that.")
+    mass: float = Field(0.0, description="That of the wave equation; or of a ground state, where 0 means 1.")
     g: float = Field(1.0, description="The interaction of gross-pitaevskii; positive repels.")
     mu: float = Field(0.0, description="The chemical potential of gross-pitaevskii.")
     temperature: float = Field(0.0, ge=0, description="Of the bath, to which gamma couples gross-pitaevskii.")

@@ -35,9 +35,9 @@ def grid_of(settings: Settings) -> Grid:
     return Grid(settings.n or 0, settings.length or 0, settings.origin or 0.0)
 
 
-def has_bath(settings: Settings) -> bool:
+def has_bath(equation: str) -> bool:
     """Whether the equation makes its own noise, from a temperature and gamma."""
-    return "temperature" in EQUATIONS[settings.equation].keys
+    return equation in EQUATIONS and "temperature" in EQUATIONS[equation].keys
 
 
 def fields_of(settings: Settings) -> int:
@@ -96,7 +96,7 @@ def equation_of(settings: Settings, constants: dict[str, np.ndarray], grid: Grid
     keys = [key for key in entry.keys if key not in (*TERMS, "lam_profile")]
     arguments: dict[str, Any] = {key: special[key] if key in special else getattr(settings, key) for key in keys}
     arguments |= {"terms": found} if (found := _terms(settings, constants)) else {}
-    arguments |= {} if has_bath(settings) else {"noise": _noise(settings, constants)}
+    arguments |= {} if has_bath(settings.equation) else {"noise": _noise(settings, constants)}
     return entry.load()(grid, **arguments)
 
 
