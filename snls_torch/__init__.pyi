@@ -37,6 +37,7 @@ from .schemes import tableaux as tableaux
 from .schemes.averaged import AveragedResonance as AveragedResonance
 from .schemes.base import ImplicitScheme as ImplicitScheme
 from .schemes.base import Scheme as Scheme
+from .schemes.blanes_moan import BlanesMoan as BlanesMoan
 from .schemes.crank_nicolson import CrankNicolson as CrankNicolson
 from .schemes.interaction import ExponentialRK4 as ExponentialRK4
 from .schemes.interaction import InteractionRK4 as InteractionRK4

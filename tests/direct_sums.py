@@ -110,6 +110,15 @@ class Sums:
     def gauss_splitting(self, *arguments):
         return self.splitting(tuple(GAUSS), *arguments)
 
+    def blanes_moan(self, v, strength, noise):
+        """The noise is projected on the lines, and sampled at the nodes."""
+        a, b = [0.0792036964311957, 0.353172906049774, -0.0420650803577195], [0.209515106613362, -0.143851773179818]
+        b.append(0.5 - sum(b))
+        for node, weight in zip(np.cumsum([*a, 1 - 2 * sum(a), *a[:0:-1]]), [*b, *b[::-1]], strict=True):
+            share = lambda s, c=node, w=weight: w * (1 + 3 * (2 * c - 1) * (2 * s - 1))  # noqa: E731
+            v = self.kick(v, noise, share, node, weight * strength)
+        return v
+
     def _explicit(self, a, b, v, strength, noise):
         """Four stages at 0, 1/2, 1/2 and 1, between kicks at the ends. The coefficients are multipliers."""
         first, second = (lambda s, r=r: lagrange(GAUSS, s)[r] for r in range(2))

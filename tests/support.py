@@ -15,8 +15,8 @@ from snls_torch.schemes import catalogue
 
 ROOT = Path(__file__).parent.parent
 CATALOGUE = {name: catalogue.named_scheme(name) for name in catalogue.SCHEMES}
-INTERACTION = ["rk4ip", "etdrk4"]  # the tests of the further terms take these through their paces
-SCHEMES = {name: scheme for name, scheme in CATALOGUE.items() if name not in ("rk-midpoint", "rk-euler", *INTERACTION)}
+FOURTH_ORDER = ["rk4ip", "etdrk4", "blanes-moan"]  # the tests of the further terms take these through their paces
+SCHEMES = {name: scheme for name, scheme in CATALOGUE.items() if name not in ("rk-midpoint", "rk-euler", *FOURTH_ORDER)}
 CLOSED_FORM = [name for name in SCHEMES if not name.startswith("rk-")]
 
 

@@ -59,6 +59,7 @@ class Equation(Holder, ABC):
             length 1 or n.
         noises: the kinds that it takes.
         takes_ito: whether it takes `calculus="ito"`, because it corrects for that or need not.
+        has_exact_kicks: whether `local_flow` is exact without noise, and no source acts beside it.
         reversible: whether both flows are stable backwards in time. The adjoint then undoes steps, and need not
             replay them.
         iterates_in_single: whether a kernel in single precision can reach its tolerance with no iteration in double.
@@ -76,6 +77,7 @@ class Equation(Holder, ABC):
     noises: ClassVar[tuple[type[Noise], ...]] = (AdditiveNoise,)
     takes_ito: ClassVar[bool] = False
     reversible: bool = False
+    has_exact_kicks: bool = False
     iterates_in_single: ClassVar[bool] = True
     offers: ClassVar[tuple[str, ...]] = ()
     kept_without_noise: ClassVar[tuple[str, ...]] = ()
@@ -91,7 +93,8 @@ class Equation(Holder, ABC):
         super().__init_subclass__(**options)
         if {"linear_flow", "local_flow", "forced"} & vars(cls).keys():
             cls.offers, cls.reversible = vars(cls).get("offers", ()), vars(cls).get("reversible", False)
-            cls.any_dimension, cls.separable = (vars(cls).get(name, False) for name in ("any_dimension", "separable"))
+            for name in ("any_dimension", "separable", "has_exact_kicks"):
+                setattr(cls, name, vars(cls).get(name, False))
 
     def __init__(self, grid: Grid, noise: Any = None, potential: Any = None, **coefficients: Any) -> None:
         super().__init__()

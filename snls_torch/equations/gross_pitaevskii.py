@@ -110,6 +110,10 @@ class GrossPitaevskii(Schrodinger):
         return is_zero(self.gamma) and self.cutoff is None
 
     @property
+    def has_exact_kicks(self) -> bool:  # type: ignore[override]
+        return self.cutoff is None
+
+    @property
     def structure(self) -> Hashable:
         return super().structure, self.cutoff
 

@@ -128,6 +128,10 @@ class SNLS(Schrodinger):
         causes = [super().obstacle, "a dispersion that is no plain number" * (self.fixed is None), *nonlocal_terms]
         return " and ".join(filter(None, causes))
 
+    @property
+    def has_exact_kicks(self) -> bool:  # type: ignore[override]
+        return self.roles.isdisjoint({"weight", "source"})
+
     def free_time(self, dt: float) -> float:
         return dt if self.dispersion == 1 else dt * (self.dispersion or LEAST_DISPERSION)
 

@@ -33,7 +33,7 @@ class Wave(Equation):
     linear = ("mass",)
     noises = (AdditiveNoise, RealNoise, BasisNoise)
     kept_without_noise = ("energy",)
-    reversible = takes_ito = any_dimension = True
+    reversible = takes_ito = any_dimension = has_exact_kicks = True
 
     def __init__(self, grid: Grid, mass: Any = 0.0, lam: Any = 1.0, noise: Any = None) -> None:
         super().__init__(grid, noise, mass=mass, lam=lam)

@@ -79,6 +79,7 @@ class Scheme(ABC):
 
     invertible: ClassVar[bool] = False  # whether the adjoint may `unstep`; if not, it replays from checkpoints
     widens: ClassVar[bool] = False  # whether a complex64 run may hand `maps` and `step` complex128
+    setback: ClassVar[float] = 0.0  # the longest share of a step for which it runs the linear flow backwards
     needs: Any = "cubic"
 
     def __init_subclass__(cls, **options: Any) -> None:

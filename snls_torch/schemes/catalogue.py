@@ -15,6 +15,7 @@ SCHEMES = {
     "averaged": Entry("averaged", "AveragedResonance"),
     "strang": Entry("splitting", "Strang"),
     "gauss-splitting": Entry("splitting", "GaussSplitting"),
+    "blanes-moan": Entry("blanes_moan", "BlanesMoan"),
     "crank-nicolson": Entry("crank_nicolson", "CrankNicolson"),
     "rk4ip": Entry("interaction", "InteractionRK4"),
     "etdrk4": Entry("interaction", "ExponentialRK4"),

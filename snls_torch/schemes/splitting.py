@@ -8,8 +8,10 @@ from torch import Tensor
 
 from ..equations.base import Coefficients, Equation, Part
 from ..equations.flows import LinearFlows, flow_tables, kick
+from ..equations.maps import spectral
 from ..equations.maps.spectral import GAUSS_NODES, apply_multiplier, constant, flow_multiplier
 from ..equations.snls import SNLS
+from ..model.fourier import abs2
 from ..model.grid import Grid, wavenumbers
 from .base import Iterate, Scheme, Terms
 
@@ -71,10 +73,23 @@ class Splitting(Scheme):
 
     def _alternate(self, u: Tensor, terms: Terms, maps: Any, iterate: Iterate, backwards: bool) -> Tensor:
         flow, order = maps if isinstance(maps, LinearFlows) else _Table(maps), slice(None, None, -1 if backwards else 1)
-        parts, (*firsts, last) = [terms.over(w, iterate) for w in self.kicks[order]], range(len(self.kicks) + 1)[order]
-        for index, part in zip(firsts, parts, strict=True):
-            u = kick(flow.equation, flow(index, u, part, backwards), part)
+        stages, (*firsts, last) = self._stages(flow.equation)[order], range(len(self.kicks) + 1)[order]
+        for index, stage in zip(firsts, stages, strict=True):
+            parts = [terms.over(weights, iterate) for weights in stage[order]]
+            u = flow(index, u, parts[0], backwards)
+            for weights, part in zip(stage[order], parts, strict=True):
+                u = _turned(kick(flow.equation, _turned(u, terms, weights[0] / 2), part), terms, weights[0] / 2)
         return flow(last, u, parts[-1], backwards)
+
+    def _stages(self, equation: Equation) -> list[list[tuple[float, ...]]]:
+        """The kicks that follow each other at each node."""
+        return [[weights] for weights in self.kicks]
+
+
+def _turned(u: Tensor, terms: Terms, share: float) -> Tensor:
+    """By the further local terms, if the scheme has them `inside`."""
+    phase = None if terms.values is None else terms.further("potential", abs2(u))
+    return u if phase is None else spectral.kick(u, share * phase, None)
 
 
 @dataclass(frozen=True)

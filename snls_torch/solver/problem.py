@@ -24,6 +24,11 @@ from .inputs import AMPLITUDE, COEFFICIENT, DRAWS, DRIVE, TABLE, Inputs, of_kind
 from .step import Step
 
 REACH = 4.0  # the adjoint undoes steps until they have multiplied round-off by e to this power
+MOST_SETBACK = 8.0  # a scheme's backward flow may multiply a damped mode by e to this power
+
+
+class StepTooLongError(ValueError):
+    """The scheme takes this equation, but only with a shorter step."""
 
 
 class Leg(NamedTuple):
@@ -96,6 +101,12 @@ class Problem:
         u0 = self._flat(u0, len(self.shape))
         self.u0 = u0 if u0.shape[0] == self.batch else u0.expand(self.batch, *self.shape)
         self.steady = {name: self._flat(*pair) for name, pair in given.items()}
+        if scheme.setback and (growth := scheme.setback * self.amplification) > MOST_SETBACK:
+            raise StepTooLongError(
+                f"{type(scheme).__name__} runs backwards for part of each step, where this damping would multiply "
+                f"the fastest modes by exp({growth:.3g}). Use dt <= {0.9 * dt * MOST_SETBACK / growth:.2g}, or a "
+                "scheme that only goes forwards, such as GaussSplitting() or ExponentialRK4()."
+            )
 
     def _given(self, like: Tensor) -> dict[str, tuple[Tensor, int]]:
         """The inputs of the first step, each with the number of its axes that follow its batch axes."""

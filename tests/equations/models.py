@@ -5,7 +5,7 @@ import torch
 
 import snls_torch as snls
 from snls_torch.equations.catalogue import EQUATIONS
-from tests.support import CATALOGUE, INTERACTION
+from tests.support import CATALOGUE, FOURTH_ORDER
 
 
 class GinzburgLandau(snls.Equation):
@@ -65,7 +65,7 @@ def model(name, n=16, samples=2, length=2 * np.pi, lam=1.0, b=0.7, kappa=0.5, **
 
 def schemes_of(name):
     equation = model(name)[0]
-    return [key for key, scheme in CATALOGUE.items() if scheme.solves(equation) and key not in INTERACTION]
+    return [key for key, scheme in CATALOGUE.items() if scheme.solves(equation) and key not in FOURTH_ORDER]
 
 
 PAIRS = [(name, scheme) for name in MODELS if name != "nls" for scheme in schemes_of(name)]
