@@ -46,6 +46,8 @@ from .schemes.runge_kutta import ResonanceRK as ResonanceRK
 from .schemes.splitting import GaussSplitting as GaussSplitting
 from .schemes.splitting import Strang as Strang
 from .schemes.tableaux import Tableau as Tableau
+from .solver.accuracy.verdict import Accuracy as Accuracy
+from .solver.accuracy.verdict import AccuracyError as AccuracyError
 from .solver.estimates import ErrorEstimate as ErrorEstimate
 from .solver.estimates import SpaceError as SpaceError
 from .solver.ground import ground_state as ground_state

@@ -33,6 +33,7 @@ class PolarizationNoise(FlowNoise):
 
     gamma: Any
     fields = 2
+    commutes = False
 
     def __init__(self, gamma: Any, kappa: Any = 1.0) -> None:
         super().__init__(kappa)

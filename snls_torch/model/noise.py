@@ -56,6 +56,7 @@ class Noise(Holder, ABC):
     additive: ClassVar[bool] = False
     amplitude_axes: ClassVar[int] = 1  # the axes of `amplitude` after the batch axes
     fields: ClassVar[int | None] = None  # how many an equation must have, if that matters
+    commutes: ClassVar[bool] = True  # whether the flows of its channels do. If not, the strong order is 1/2.
     calculus = "stratonovich"
 
     def __init__(self, kappa: Any, calculus: str = "stratonovich") -> None:

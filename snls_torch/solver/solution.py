@@ -13,6 +13,7 @@ from ..model.fourier import thinned
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import ImplicitScheme, Scheme
 from . import report as reports
+from .accuracy.verdict import Accuracy
 from .estimates import ErrorEstimate, SpaceError, richardson, space_error
 from .inputs import COEFFICIENT, DRIVE
 from .problem import Problem
@@ -129,6 +130,12 @@ class Solution:
     scheme: Scheme | None = None
     path: BrownianPath | RecordedPath | None = None  # to go on with: from `t_final`, its noise is new at any step
     _watch: Watch | None = field(default=None, repr=False, compare=False)
+    accuracy: Accuracy | None = None  # if an error was asked for
+
+    @property
+    def dt(self) -> float:
+        """The step that was given or chosen. It is positive backwards in time too."""
+        return abs(self.stats.dt)
 
     def error(self, observable: Any = None) -> ErrorEstimate:
         """The ensemble mean of `observable(u)` at the saved times, with its step error and its sampling error.
@@ -136,7 +143,8 @@ class Solution:
         `observable` maps states (*batch, times, *shape) to (*batch, times, ...). The default is the state itself.
         """
         if self.half_step is None:
-            raise ValueError("This solution has no run at half the step: call solve with estimate_error=True.")
+            own = " The error of its final states is accuracy.estimate." * (self.accuracy is not None)
+            raise ValueError(f"This solution has no run at half the step: call solve with estimate_error=True.{own}")
         return richardson(*self._observed(observable, self.half_step.u), self.order)
 
     def space_error(self, observable: Any = None) -> SpaceError:

@@ -1,6 +1,8 @@
 """`solve`."""
 
+import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -14,6 +16,10 @@ from ..model.memory import SMALL, require_memory
 from ..model.messages import NoiseReuseWarning, ResolutionWarning, warn
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import Scheme
+from .accuracy.counts import path_step
+from .accuracy.runs import task_for
+from .accuracy.search import checked_error, cost_limit, search
+from .accuracy.verdict import Accuracy
 from .estimates import doubled, halvable
 from .inputs import AMPLITUDE, of_kind
 from .integration import Options, integrate
@@ -35,7 +41,7 @@ def solve(
     equation: Equation,
     u0: Any,
     t_end: float,
-    dt: float,
+    dt: float | None = None,
     scheme: Scheme | None = None,
     path: BrownianPath | RecordedPath | None = None,
     t_start: float | None = None,
@@ -47,8 +53,10 @@ def solve(
     on_failure: str = "raise",
     estimate_error: bool | Literal["space"] = False,
     watch: bool = True,
+    error: float | None = None,
+    max_cost: float | None = None,
 ) -> Solution:
-    """Advance `u0` from `t_start` to `t_end`, which must be a whole number of steps `dt` apart.
+    """Advance `u0` from `t_start` to `t_end`: in a whole number of steps `dt`, or to within an `error`.
 
     If `t_end` is the earlier, the scheme's inverse step retraces the path, so that there and back is the identity.
 
@@ -67,14 +75,24 @@ def solve(
         estimate_error: also run at `dt / 2` on the same path, for `Solution.error`. A `BrownianPath` with no
             resolution is given the resolution `dt / 2`. "space" adds a run on 2n points, for `Solution.space_error`.
         watch: False skips the checks behind `ResolutionWarning` and `NoiseReuseWarning`.
+        error: in place of `dt`, a bound on the relative L2 distance of `final` from the limit dt -> 0 on this path
+            and grid, as an rms over the samples. Trial runs choose the step, and the scheme unless one is given here.
+            The solution has them as `dt` and `scheme`, and its estimate in `accuracy`.
+        max_cost: the most steps times samples that `error` may lead to. Default: 1e11 over the size of a state.
 
     Raises:
         ValueError: before the first step, for input that is not finite, does not fit together or cannot fit in memory.
         ConvergenceError: if a step fails. It is a `CollapseError` if a solution collapses.
+        AccuracyError: if the `error` is out of reach, with the cause and one that is not.
     """
+    if (dt is None) == (error is None):
+        given = "neither was given" if dt is None else "both were given"
+        raise ValueError(f"Give either a step, such as dt=1e-3, or an error, such as error=1e-6: {given}.")
+    if max_cost is not None and error is None:
+        raise ValueError("max_cost limits the search for an error. With dt it has no use: leave it out.")
     earlier = u0 if isinstance(u0, Solution) else None
     if earlier is not None:
-        u0, scheme, path = earlier.final, scheme or earlier.scheme, path or earlier.path
+        u0, scheme, path = earlier.final, scheme or (None if error else earlier.scheme), path or earlier.path
     timing = (
         (0.0 if earlier is None else earlier.t_final) if t_start is None else t_start,
         t_end,
@@ -84,7 +102,8 @@ def solve(
     )
     options = Options(backend, gradient, on_failure)
     # Under torch.compile a solve is one opaque call: it has its own kernels and its own backward pass.
-    run = torch.compiler.disable(_solve) if torch.compiler.is_compiling() else _solve
+    run: Any = _solve if error is None else functools.partial(_solve_to, error, max_cost)
+    run = torch.compiler.disable(run) if torch.compiler.is_compiling() else run
     return run(equation, u0, timing, scheme, path, options, estimate_error, watch, earlier)
 
 
@@ -152,6 +171,40 @@ def _solve(
         fine, start, path = doubled(equation, u0, path)
         more["double_grid"] = _solve(fine, start, (*times, schedule.dt, solution.t, ()), scheme, path, options)
     return dataclasses.replace(solution, **more)
+
+
+def _solve_to(
+    error: Any,
+    max_cost: Any,
+    equation: Equation,
+    u0: Any,
+    timing: tuple[Any, ...],
+    scheme: Any,
+    path: Any,
+    options: Options,
+    estimate: bool | str,
+    watching: bool,
+    earlier: Solution | None,
+) -> Solution:
+    """Observers see only the run that is returned, so for them, and for further estimates, it is taken again."""
+    check_equation(equation)
+    check_options(scheme, path, options._asdict())
+    error, max_cost = checked_error(error), cost_limit(max_cost, math.prod(equation.shape))
+    t_start, t_end, _, save_at, observers = timing
+    is_last = not (observers or estimate)
+
+    def solver(scheme: Scheme | None, dt: float, path: Any, last: bool = False) -> Solution:
+        before = earlier and dataclasses.replace(earlier, _watch=copy.copy(earlier._watch))
+        timing, more = (t_start, t_end, dt, save_at, observers if last else ()), last and estimate
+        return _solve(equation, u0, timing, scheme, path, options, more, watching and (last or is_last), before)
+
+    task = task_for(equation, u0, t_start, t_end, path or _SEED_ZERO, options, bool(estimate))
+    if task.span == 0:
+        solution = solver(scheme, path_step(task.path) or 1.0, path, last=True)
+        return dataclasses.replace(solution, accuracy=Accuracy(error, 0.0, 0.0, math.nan, 0))
+    solution, accuracy = search(task, scheme, error, max_cost, task.counts(save_at), solver)
+    solution = solution if is_last else solver(solution.scheme, solution.dt, path, last=True)
+    return dataclasses.replace(solution, accuracy=accuracy)
 
 
 def _require_room(equation: Equation, u0: torch.Tensor, schedule: Schedule) -> None:

@@ -1,0 +1,1 @@
+"""Accuracy on demand: from an error to a scheme and a step."""
