@@ -47,7 +47,7 @@ def _supercontinuum() -> Task:
 def _cavity() -> Task:
     further = [terms.Damping(1.0), terms.Source(1.9)]
     equation = snls.SNLS(Grid(512, 30.0), -1.0, potential=3.5, terms=further)
-    sizes = torch.linspace(0.9, 1.1, 64, dtype=torch.float64)[:, None]
+    sizes = torch.linspace(0.9, 1.1, 256, dtype=torch.float64)[:, None]
     return Task(equation, sizes * initial.soliton(equation, 1.8), 20.0, 1e-7)
 
 
@@ -67,17 +67,17 @@ def _thermal() -> Task:
 
 PROBLEMS: dict[str, Callable[[], Task]] = {
     "third-order soliton": breather,
-    "smooth": lambda: _smooth(_cubic(256), 256, 2.0, 1e-8),
-    "smooth, long": lambda: _smooth(_cubic(128), 16, 100.0, 1e-6),
+    "smooth": lambda: _smooth(_cubic(256), 1024, 2.0, 1e-8),
+    "smooth, long": lambda: _smooth(_cubic(128), 64, 100.0, 1e-6),
     "smooth, V(t, x) and quintic": lambda: _smooth(
-        _cubic(128, potential=lambda t, x: torch.cos(x - 3 * t), terms=[terms.Quintic(0.3)]), 128, 2.0, 1e-7
+        _cubic(128, potential=lambda t, x: torch.cos(x - 3 * t), terms=[terms.Quintic(0.3)]), 1024, 2.0, 1e-7
     ),
-    "smooth, weak noise": lambda: _smooth(_cubic(128, 0.01), 256, 1.0, 1e-5),
-    "smooth, strong noise": lambda: _smooth(_cubic(64, 1.0), 512, 1.0, 1e-3),
-    "rough": lambda: _rough(_cubic(256), 64, 1.0, 1e-6),
+    "smooth, weak noise": lambda: _smooth(_cubic(128, 0.01), 1024, 1.0, 1e-5),
+    "smooth, strong noise": lambda: _smooth(_cubic(64, 1.0), 2048, 1.0, 1e-3),
+    "rough": lambda: _rough(_cubic(256), 128, 1.0, 1e-6),
     "rough, long": lambda: _rough(_cubic(1024), 4, 20.0, 1e-2),
-    "rough, weak noise": lambda: _rough(_cubic(256, 0.1), 64, 0.5, 1e-4, 1.0),
-    "rough, strong noise, long": lambda: _rough(_cubic(128, 0.5), 64, 8.0, 1e-2),
+    "rough, weak noise": lambda: _rough(_cubic(256, 0.1), 256, 0.5, 1e-4, 1.0),
+    "rough, strong noise, long": lambda: _rough(_cubic(128, 0.5), 512, 8.0, 1e-2),
     "Ito noise and loss, one path": lambda: _rough(
         snls.SNLS(Grid(1024), noise=snls.RealNoise(kappa=0.5, calculus="ito"), terms=[terms.Damping(0.2)]),
         1,
@@ -87,13 +87,13 @@ PROBLEMS: dict[str, Callable[[], Task]] = {
     ),
     "supercontinuum": _supercontinuum,
     "driven cavity, long": _cavity,
-    "Manakov, smooth": lambda: _manakov(128, 4.0, 1e-8),
-    "Manakov, polarisation noise": lambda: _manakov(256, 1.0, 3e-3, snls.PolarizationNoise(0.01)),
+    "Manakov, smooth": lambda: _manakov(512, 4.0, 1e-8),
+    "Manakov, polarisation noise": lambda: _manakov(1024, 1.0, 3e-3, snls.PolarizationNoise(0.01)),
     "KdV, two solitons": _kdv_solitons,
     "KdV, rough, additive noise": lambda: _rough(
         snls.KdV(Grid(64), 1.0, snls.AdditiveNoise(kappa=0.2)), 512, 0.5, 1e-2
     ),
-    "wave, rough, long": lambda: _rough(snls.Wave(Grid(512), 1.0), 32, 20.0, 1e-5, 2.0),
+    "wave, rough, long": lambda: _rough(snls.Wave(Grid(512), 1.0), 64, 20.0, 1e-5, 2.0),
     "condensate, 3-D": lambda: Task(*condensate((48, 48, 48)), 4.0, 1e-6),
     "thermal condensate, 2-D": _thermal,
 }

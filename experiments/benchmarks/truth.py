@@ -9,7 +9,7 @@ import snls_torch as snls
 from snls_torch.model.legendre import AREA_TO_MOMENT, merge_weights
 from snls_torch.solver.accuracy.trials import distance
 
-NUMBERS_AT_ONCE = 2**22
+NUMBERS_AT_ONCE, MOST_SAMPLES = 2**20, 128
 
 
 def bridged(record: snls.RecordedPath, ratio: int, generator: torch.Generator) -> snls.RecordedPath:
@@ -26,9 +26,9 @@ def bridged(record: snls.RecordedPath, ratio: int, generator: torch.Generator) -
     return snls.RecordedPath(increments, record.dt / ratio, areas / AREA_TO_MOMENT, t_start=record.t_start)
 
 
-def true_error(equation: snls.Equation, u0: Tensor, solution: snls.Solution, ratio: int = 16) -> float:
-    """For a run from t = 0 on the default path, which is bridged piece by piece."""
-    u, dt, steps = u0.reshape(-1, *equation.shape), solution.dt, solution.stats.steps
+def true_error(equation: snls.Equation, u0: Tensor, solution: snls.Solution, ratio: int = 8) -> float:
+    """For a run from t = 0 on the default path, which is bridged piece by piece. It is that of the first samples."""
+    u, dt, steps = u0.reshape(-1, *equation.shape)[:MOST_SAMPLES], solution.dt, solution.stats.steps
     piece = steps if equation.noise is None else max(1, NUMBERS_AT_ONCE // (ratio * u.numel()))
     generator, path = torch.Generator().manual_seed(0), None
     for first in range(0, steps, piece):
@@ -37,4 +37,4 @@ def true_error(equation: snls.Equation, u0: Tensor, solution: snls.Solution, rat
             options = {"t_start": start, "moments": 2, "noise": equation.noise, "fields": equation.fields}
             path = bridged(snls.BrownianPath().record(equation.grid, end, dt, len(u), **options), ratio, generator)
         u = snls.solve(equation, u, end, dt / ratio, solution.scheme, path, start, watch=False).final
-    return distance(u, solution.final.reshape(u.shape))
+    return distance(u, solution.final.reshape(-1, *equation.shape)[:MOST_SAMPLES])

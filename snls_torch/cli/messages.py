@@ -32,7 +32,7 @@ def _show(message: Warning | str, *_: object, **__: object) -> None:
 
 @contextlib.contextmanager
 def speaking() -> Iterator[None]:
-    log, handler = logging.getLogger("snls_torch.io"), _Echo()
+    log, handler = logging.getLogger("snls_torch"), _Echo()
     level = log.level
     log.setLevel(logging.INFO)
     log.addHandler(handler)

@@ -35,6 +35,11 @@ def _has_axes(given: dict[str, Any]) -> bool:
     return any(mark in str(given.get("n")) for mark in ",x")
 
 
+def _displaced(given: dict[str, Any]) -> set[str]:
+    """A step overrides an error, and an error a step."""
+    return {"dt"} if "error" in given else {"error", "max_cost"} if "dt" in given else set()
+
+
 def _run(given: dict[str, Any], defaults: dict[str, Any], config: Path | None, out: Path | None, resume: bool) -> None:
     with interruptible("What was saved is kept: add --resume to go on.") as interrupted:
         from ..io.base.errors import blame
@@ -52,13 +57,15 @@ def _run(given: dict[str, Any], defaults: dict[str, Any], config: Path | None, o
             with blame(config or ""):
                 template = config if config and is_run(config) else None
             given |= {key: parse_yaml(given[key]) for key in STRUCTURED if key in given}
-            given = {**(read_config(config) if config and not template else {}), **given}
+            written = read_config(config) if config and not template else {}
+            given = {key: value for key, value in written.items() if key not in _displaced(given)} | given
             named = given.pop("out", None)
             if resume and not (out or named):
                 raise ValueError("--resume needs --out, the folder of the run.")
             folder = out or Path(str(named or f"logs/{datetime.datetime.now():%Y-%m-%d_%H-%M-%S}"))
             if not template and not (resume and (folder / "run.h5").exists()):
-                overruled = {*defaults_of(given), *["n"] * ("initial" in given), *["scheme"] * _has_axes(given)}
+                overruled = {*defaults_of(given), *["n"] * ("initial" in given), *_displaced(given)}
+                overruled |= {"scheme"} if _has_axes(given) or "error" in given else set()
                 given = {key: value for key, value in defaults.items() if key not in overruled} | given
             try:
                 simulate(given, folder, team, resume, template, interrupted)

@@ -30,6 +30,7 @@ SECONDS = 1.0  # that a chunk of samples should spend in a stretch
 AMORTISED = 8  # or so many times the quickest stretch, which on a large grid is nearly all reading and writing
 POINTS_AT_ONCE = 2**19  # of saved states and recorded noise
 BLOCK = 16  # the torch back end draws noise for this many steps at once, so its stretches end on multiples of it
+REFINEMENTS = {"half": 2, "coarse": 0.5}
 
 
 class _Driver:
@@ -63,6 +64,8 @@ class _Driver:
         outcomes = {name: self._advance(run, name, rows, steps) for name in ("", *companions(settings))}
         for name, (states, _) in outcomes.items():
             recorder.latest.write(_final(name), states[:, -1], first)
+        if settings.error:
+            recorder.latest.write("coarse_final", self._advance(run, "coarse", rows, steps).states[:, -1], first)
         (states, report), count = outcomes.pop(""), len(recorder.frames)
         recorder.add(first, states[:, :count], {name: other.states[:, :count] for name, other in outcomes.items()})
         iterations = report[:, 0].sum()
@@ -77,9 +80,10 @@ class _Driver:
         return iterations
 
     def _advance(self, run: Run | None, name: str, rows: slice, steps: np.ndarray) -> Outcome:
-        """The main run, or the companion of this name."""
+        """The main run, or the companion of this name. That at twice the step keeps only its end, at an even step."""
         if run:
-            job = Job(run.read(_final(name), rows), rows.start, steps, 2 if name == "half" else 1, name == "double")
+            steps = steps[[0, -1]] // 2 * 2 if name == "coarse" else steps
+            job = Job(run.read(_final(name), rows), rows.start, steps, REFINEMENTS.get(name, 1), name == "double")
             return self.team.advance(self.simulation, job)
         u = self.resolved.initial(rows.start, rows.stop - rows.start)
         u = interpolated(u, twice(self.resolved.grid.n)) if name == "double" else u
@@ -100,8 +104,9 @@ class _Driver:
         frames = max(1, POINTS_AT_ONCE // (self.chunk * self.points))
         every = 1 if self.resolved.settings.record_noise else self.timeline.every
         end = min(begin + max(1, int(length)), (begin // every + frames) * every)
-        if self.simulation.backend == "torch" and self.simulation.path.resolution is not None:
-            end = math.ceil(end / BLOCK) * BLOCK
+        is_checked = self.resolved.settings.error is not None
+        if self.simulation.backend == "torch" and (is_checked or self.simulation.path.resolution is not None):
+            end = math.ceil(end / (block := BLOCK * (1 + is_checked))) * block
         return min(end, self.timeline.steps)
 
     def run(self, earlier: Run | None, interrupted: Callable[[], None]) -> None:

@@ -70,6 +70,7 @@ class Recorder:
             "initial_digest": resolved.digest,
             "ancestors": json.dumps(list(resolved.ancestors.items())),
             "versions": f"snls_torch {__version__}, torch {torch.__version__}, numpy {np.__version__}",
+            **({"choice": json.dumps(resolved.choice._asdict())} if resolved.choice else {}),
         }
 
     def require_space(self) -> None:

@@ -17,15 +17,15 @@ from ..io.base.facts import log, written
 from ..io.base.limits import require_memory
 from ..io.base.sources import split_variable
 from ..io.reading.states import read_state
-from ..io.stored.run import Run, is_run
+from ..io.stored.run import Choice, Run, is_run
 from ..io.stored.settings import MAX_STEPS, NAMED_DATA, Settings
 from ..io.stored.setup import equation_of, fields_of, grid_of, has_bath, kind_of, scheme_of, state_dtype
 from ..model import initial
 from ..model.grid import Grid
 from ..model.times import count_steps
-from ..schemes.catalogue import SCHEMES
-from ..schemes.choice import scheme_for
+from ..schemes.choice import name_of, scheme_for
 from ..solver.ground import ground_state
+from .choosing import choose
 from .constants import SOURCES, constants_of, origin_of_potential
 from .threads import one_thread_each
 
@@ -38,6 +38,7 @@ class Resolved(NamedTuple):
     states: Tensor | None  # (1 or samples, *shape), if the initial data come from a file or are a ground state
     digest: str  # of those states
     ancestors: dict[int, int] = {}  # noqa: RUF012  `Run.ancestors`
+    choice: Choice | None = None  # if an error was asked for
 
     @property
     def grid(self) -> Grid:
@@ -102,6 +103,8 @@ def _check_combinations(settings: Settings) -> None:
             settings.record_noise and is_quiet and not (settings.temperature and settings.gamma),
             "There is no noise to record. Use kappa 0 for none.",
         ),
+        (settings.max_cost and not settings.error, "max_cost limits the search for an error. Leave it out with dt."),
+        (settings.error and not settings.t_end, "An error needs a t_end above 0."),
         (settings.record_noise and settings.stats_only, "Recorded noise is of no use with stats_only."),
         (
             settings.t_end / (settings.resolution or settings.dt) > MAX_STEPS,
@@ -120,6 +123,10 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
     if earlier:
         log.info("read %s: the settings of %s", earlier.path, earlier.description)
     values = {**(earlier.settings.model_dump() if earlier else {}), **given}
+    if "error" in given and "dt" in given:
+        raise ValueError("Give either dt or error, which chooses dt: both were given.")
+    if fresh_start and "dt" in given:
+        values |= {key: given.get(key) for key in ("error", "max_cost")}
     if earlier and (asked := equation_name(values["equation"])) != earlier.settings.equation:
         raise ValueError(f"That run is of the equation {earlier.settings.equation}, and cannot become one of {asked}.")
     if "noise" not in given and (given.get("basis") or given.get("covariance")):
@@ -137,7 +144,8 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
     _refuse_foreign_settings(settings)
     _check_combinations(settings)
     kind = kind_of(settings)
-    steps = count_steps(0.0, settings.t_end, settings.dt)
+    if not (chooses := fresh_start and settings.error is not None):
+        _check_steps(settings)
     start = _Start(settings.n, settings.length)
     if settings.initial not in NAMED_DATA:
         is_stored = earlier and "initial" not in given
@@ -156,7 +164,6 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
         "first_step": settings.first_step if inherits or "first_step" in given else _first_step(settings, start),
         "samples": samples,
         "fields": fields_of(settings) if "fields" in EQUATIONS[settings.equation].keys else None,
-        "save_every": settings.save_every or max(1, steps // 100),
         "chunk": settings.chunk or max(1, 2**19 // points, min(64, 2**22 // points)),
     }
     settings = Settings.parse({**settings.model_dump(), **filled})
@@ -169,9 +176,23 @@ def resolve(given: dict[str, Any], earlier: Run | None = None, fresh_start: bool
         with one_thread_each() as pool:
             equation = equation_of(settings, constants, grid_of(settings))
             start = start._replace(states=pool.submit(_ground_state, equation, settings).result()[None])
-    return Resolved(
-        settings, constants, start.states, start.digest, earlier.ancestors if earlier and inherits else start.ancestors
-    )
+    ancestors = earlier.ancestors if earlier and inherits else start.ancestors
+    resolved = Resolved(settings, constants, start.states, start.digest, ancestors)
+    choice = earlier.choice if earlier else None
+    if chooses:
+        is_named = bool(given.keys() & {"scheme", "tableau"} or (earlier and (not choice or choice.named)))
+        settings, choice = choose(settings, constants, resolved.initial, is_named)
+    save_every = settings.save_every or max(1, count_steps(0.0, settings.t_end, settings.dt) // 100)
+    settings = settings.model_copy(update={"save_every": save_every})
+    return resolved._replace(settings=settings, choice=choice if settings.error else None)
+
+
+def _check_steps(settings: Settings) -> None:
+    if (steps := count_steps(0.0, settings.t_end, settings.dt)) % 2 and settings.error:
+        raise ValueError(
+            f"A run at twice the step checks the error, so t_end must be an even number of steps dt = "
+            f"{settings.dt:.15g}. Use t_end = {(steps + 1) * settings.dt:.15g}."
+        )
 
 
 def _require_room(settings: Settings, points: int) -> None:
@@ -193,9 +214,7 @@ def _ground_state(equation: Equation, settings: Settings) -> Tensor:
 def _with_a_scheme_that_applies(settings: Settings) -> Settings:
     if scheme_of(settings).solves(equation := equation_of(settings, {}, grid_of(settings))):
         return settings
-    kind = type(scheme_for(equation, None)).__name__
-    name = next(name for name, entry in SCHEMES.items() if entry.kind == kind)
-    return Settings.parse({**settings.model_dump(), "scheme": name, "tableau": None})
+    return Settings.parse({**settings.model_dump(), "scheme": name_of(scheme_for(equation, None)), "tableau": None})
 
 
 class _Start(NamedTuple):

@@ -21,6 +21,7 @@ from ..model.noise import SpectralNoise, listed
 from ..model.paths import BrownianPath
 from ..model.precision import require_double
 from ..schemes.catalogue import make_scheme as make_scheme
+from ..solver.estimates import halvable
 from ..solver.solve import solve
 from ..solver.step import Step
 from .threads import one_thread_each
@@ -30,7 +31,7 @@ class Job(NamedTuple):
     u: np.ndarray  # (samples, *shape); NaN where a sample has failed
     first_sample: int
     steps: np.ndarray  # the step of `u`, then those whose states are wanted
-    refinement: int = 1  # substeps in each step
+    refinement: float = 1  # substeps in each step. With 1/2 the steps are even, and a failure is only flagged.
     doubled: bool = False  # whether `u` has twice the points
 
 
@@ -131,6 +132,8 @@ class Simulation:
         u = torch.from_numpy(np.where(np.isnan(job.u), 0, job.u) if failed.any() else job.u).to(self.device)
         dt, steps = self.settings.dt / job.refinement, job.refinement * job.steps
         options = {**self.options, "path": self.path_from(job.first_sample)}
+        if job.refinement < 1:
+            options |= {"path": halvable(options["path"], dt), "on_failure": "flag"}
         equation = self.doubled if job.doubled else self.equation
         solution = solve(equation, u, steps[-1] * dt, dt, t_start=steps[0] * dt, save_at=steps * dt, **options)
         report = np.stack([getattr(solution.stats, name).double().numpy() for name in REPORT], 1)

@@ -67,4 +67,6 @@ def describe(run: Run) -> list[str]:
     lines += [line for name in ("mass", "energy", *run.further_invariants) for line in _invariant_lines(run, name)]
     if failed := np.isfinite(run.read("failure_time")).sum():
         lines.append(f"FAILED: {failed} of {run.samples} samples, which are NaN from their failure_time on")
+    if accuracy := run.accuracy():
+        lines.append(f"relative error of the final states: {accuracy.estimate:.2e}, for {accuracy.asked:g} asked")
     return lines + (_error_lines(run) if companions(settings) else [])

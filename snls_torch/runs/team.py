@@ -6,11 +6,11 @@ and they need no shared file system.
 
 import datetime
 import math
-import os
 from typing import Any, Self
 
 from torch import distributed
 
+from ..solver.ranks import launched
 from ..solver.solution import ConvergenceError
 from .resolve import Resolved
 from .simulation import Job, Outcome, Simulation, join, part_of
@@ -21,9 +21,7 @@ FOR_EVER = datetime.timedelta(days=3650)  # for a rank that waits for work
 
 class Team:
     def __init__(self) -> None:
-        launched = "RANK" in os.environ and "MASTER_ADDR" in os.environ
-        self.size = int(os.environ.get("WORLD_SIZE", 1)) if launched else 1
-        self.rank, self.waiting = int(os.environ["RANK"]) if launched else 0, False
+        (self.rank, self.size), self.waiting = launched(), False
 
     def __enter__(self) -> Self:
         if self.size > 1:

@@ -41,9 +41,14 @@ def scheme_for(equation: Equation, scheme: Scheme | None) -> Scheme:
     return scheme
 
 
-def _favourites(equation: Equation, moments: int) -> list[str]:
-    stable = "averaged" if "averaged" in equation.offers and moments > 1 else "midpoint"
-    if moments < 2:
+def name_of(scheme: Scheme) -> str:
+    """In the catalogue, for a scheme that was chosen here."""
+    return next(name for name, entry in SCHEMES.items() if entry.kind == type(scheme).__name__)
+
+
+def _favourites(equation: Equation, has_areas: bool) -> list[str]:
+    stable = "averaged" if "averaged" in equation.offers and has_areas else "midpoint"
+    if not has_areas:
         return ["strang", stable]
     if "weight" in equation.roles:
         return ["etdrk4", "gauss-splitting" if equation.is_noisy else "rk4ip"]
@@ -53,11 +58,11 @@ def _favourites(equation: Equation, moments: int) -> list[str]:
     if "source" in equation.roles:
         return ["etdrk4", "blanes-moan", stable]
     forwards = "etdrk4" if "rate" in equation.offers else "gauss-splitting"
-    return ["blanes-moan", *[forwards] * (bool(equation.terms) or not equation.reversible), stable]
+    return ["blanes-moan", *[forwards] * (bool(equation.terms) or not equation.reversible), "strang", stable]
 
 
-def candidates(equation: Equation, scheme: Scheme | None, moments: int = 2) -> list[Candidate]:
-    """The given one, or those that may be quickest to an error on a path with so many moments. The likeliest is first."""
+def candidates(equation: Equation, scheme: Scheme | None, has_areas: bool = True) -> list[Candidate]:
+    """The given one, or those that may be quickest to an error, on a path with or without areas. The likeliest is first."""
     noises = equation.active_noises
     commute = len(noises) < 2 and all(noise.commutes for noise in noises)
 
@@ -69,5 +74,5 @@ def candidates(equation: Equation, scheme: Scheme | None, moments: int = 2) -> l
 
     if scheme is not None:
         return [candidate(scheme_for(equation, scheme), 1)]
-    named = [candidate(named_scheme(name), COSTS[name]) for name in _favourites(equation, moments)]
+    named = [candidate(named_scheme(name), COSTS[name]) for name in _favourites(equation, has_areas)]
     return [one for one in named if one.scheme.solves(equation)]

@@ -4,7 +4,7 @@ import collections
 from typing import Any
 
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 
 from ..equations.base import Equation
 from ..model.checks import finite_number, positive_number
@@ -12,6 +12,7 @@ from ..model.paths import BrownianPath, RecordedPath
 from ..model.times import count_steps
 from ..schemes.base import Scheme
 from ..schemes.choice import scheme_for
+from .ranks import joined
 from .solve import check_equation, check_options, solve
 
 REMEMBERED_CALLS = 2**14
@@ -76,7 +77,7 @@ class SNLSLayer(nn.Module):
             return self._replay(token)
         with torch.no_grad():
             count = solve(self.equation, u0, 0.0, self.dt, backend="torch").stats.iterations.numel()
-        ranks, rank = (distributed.get_world_size(), distributed.get_rank()) if _distributed() else (1, 0)
+        rank, ranks = joined()
         path = BrownianPath(self.seed, first_sample=self.position + rank * count)
         self.position += ranks * count
         self._calls[token] = [*self._calls.pop(token, [])[-255:], path]
@@ -104,7 +105,3 @@ class SNLSLayer(nn.Module):
 
     def extra_repr(self) -> str:
         return f"t_end={self.t_end:g}, dt={self.dt:g}, seed={self.seed}"
-
-
-def _distributed() -> bool:
-    return distributed.is_available() and distributed.is_initialized()

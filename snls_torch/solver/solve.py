@@ -17,6 +17,7 @@ from ..model.messages import NoiseReuseWarning, ResolutionWarning, warn
 from ..model.paths import BrownianPath, RecordedPath
 from ..schemes.base import Scheme
 from .accuracy.counts import path_step
+from .accuracy.demand import Demand
 from .accuracy.runs import task_for
 from .accuracy.search import checked_error, cost_limit, search
 from .accuracy.verdict import Accuracy
@@ -202,7 +203,7 @@ def _solve_to(
     if task.span == 0:
         solution = solver(scheme, path_step(task.path) or 1.0, path, last=True)
         return dataclasses.replace(solution, accuracy=Accuracy(error, 0.0, 0.0, math.nan, 0))
-    solution, accuracy = search(task, scheme, error, max_cost, task.counts(save_at), solver)
+    solution, accuracy = search(task, scheme, Demand(error, task.counts(save_at), max_cost, task.u0.dtype), solver)
     solution = solution if is_last else solver(solution.scheme, solution.dt, path, last=True)
     return dataclasses.replace(solution, accuracy=accuracy)
 

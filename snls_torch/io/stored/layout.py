@@ -11,7 +11,7 @@ from ...model.grid import AXES, Grid, points, wavenumbers
 from .settings import Settings
 from .setup import state_dtype
 
-FORMAT, FORMAT_VERSION = "snls_torch run", 5
+FORMAT, FORMAT_VERSION = "snls_torch run", 6
 RUN, PART = "run.h5", "run.part.h5"
 REPORT = ("iterations", "max_iterations", "residual", "failure_time")
 CONSTANTS = {"phi": ("mode",), "basis": ("function", "x"), "potential": ("x",), "source": ("x",)}
@@ -85,6 +85,8 @@ def arrays_of(
     for name in companions(settings):
         arrays[f"{name}_final"] = state._replace(axes=("sample", *rows, "double_x" if name == "double" else "x"))
         arrays |= {f"{name}_{measure}": Array(history) for measure in ("mass", "energy", "distance")}
+    if settings.error:
+        arrays["coarse_final"] = state
     if settings.record_noise:
         arrays |= dict.fromkeys(("increments", "areas"), Array(("sample", "interval", "channel"), settings.dtype))
     return arrays

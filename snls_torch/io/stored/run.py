@@ -14,7 +14,12 @@ import torch
 
 from ...equations.base import Equation
 from ...equations.observables import RELATIVE, invariant_names, mean_laws
+from ...model.fourier import abs2
+from ...model.messages import warn
 from ...solver import report as reports
+from ...solver.accuracy.convergence import Reading, round_off
+from ...solver.accuracy.trials import differences
+from ...solver.accuracy.verdict import Accuracy
 from ...solver.lineage import SAMPLES, Draws, History, recent, sketch
 from ...solver.solution import Solution, Stats
 from ..base.errors import blame
@@ -44,6 +49,16 @@ class Course(NamedTuple):
 
     mean: np.ndarray
     change: np.ndarray  # the largest of any sample, relative if the invariant is in `RELATIVE`
+
+
+class Choice(NamedTuple):
+    """What the trials found, for a run that was asked for an error. The rest are as in `Accuracy`."""
+
+    named: bool  # whether the scheme was given
+    gap: float
+    estimate: float
+    order: float
+    cost: int
 
 
 def is_run(path: Path) -> bool:
@@ -127,6 +142,30 @@ class Run:
         """For each seed, how many steps of its noise had gone into the initial states."""
         return dict(json.loads(self.attributes.get("ancestors", "[]")))
 
+    @property
+    def choice(self) -> Choice | None:
+        return Choice(**json.loads(self.attributes["choice"])) if "choice" in self.attributes else None
+
+    def accuracy(self) -> Accuracy | None:
+        """Of a finished run that was asked for an error, over all samples that have not failed. It warns of a miss."""
+        if not (self.finished and (choice := self.choice) and (asked := self.settings.error)):
+            return None
+        squares, count = 0.0, 0
+        for block in self.sample_blocks(math.prod(self.equation.shape)):
+            alive = np.isinf(self.read("failure_time", block))
+            ends = (torch.from_numpy(self.read(name, block)[alive]) for name in ("final", "coarse_final"))
+            gaps = differences(*ends)[0]
+            squares, count = squares + float(abs2(gaps).sum()), count + len(gaps)
+        gap = math.inf if math.isnan(squares) else math.sqrt(squares / max(1, count))
+        floor = round_off(getattr(torch, self.settings.dtype), self.steps)
+        estimate = Reading(self.steps, choice.gap, choice.estimate).for_a_gap(gap, floor).error
+        if estimate > asked * (1 + 1e-6):
+            warn(
+                f"This run has missed its error of {asked:g}: the estimate is {estimate:.2g}. The trials that chose "
+                "its step saw fewer samples or an earlier end. Start it again with --config and a smaller error."
+            )
+        return Accuracy(asked, estimate, gap, choice.order, choice.cost + 3 * self.steps // 2 * self.samples)
+
     def noise_used(self) -> dict[int, int]:
         """`ancestors`, for the last states."""
         used, (first, ratio) = self.ancestors, path_of(self.settings).place(0.0, self.settings.dt)
@@ -205,5 +244,5 @@ def load_run(path: Path | str) -> Solution:
         path = dataclasses.replace(
             path_of(run.settings), resolution=run.settings.resolution, t_start=t_final, first_step=unused
         )
-        scheme = scheme_of(run.settings)
-        return Solution(torch.from_numpy(t), torch.from_numpy(u), final, t_final, stats, scheme=scheme, path=path)
+        more: dict[str, Any] = {"scheme": scheme_of(run.settings), "path": path, "accuracy": run.accuracy()}
+        return Solution(torch.from_numpy(t), torch.from_numpy(u), final, t_final, stats, **more)

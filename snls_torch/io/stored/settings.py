@@ -121,6 +121,12 @@ class Settings(pydantic.BaseModel):
         description="Of the seed's noise. Default: 0, or past what a run given as initial has used.",
     )
     dt: float = Field(1e-3, gt=0, description="The step.")
+    error: float | None = Field(
+        None, gt=0, lt=1, description="In place of dt: the relative error at the end. Trials choose dt, and the scheme."
+    )
+    max_cost: float | None = Field(
+        None, gt=0, description="The most steps times samples that error may lead to. Default: 1e11 over the points."
+    )
     t_end: float = Field(1.0, ge=0, description="A whole number of steps.")
     save_every: int | None = Field(None, ge=1, description="Steps between saved states. Default: about 100 in all.")
     scheme: SchemeName = Field("midpoint", description="Where the default does not apply, the best one that does.")

@@ -19,6 +19,24 @@ def round_off(dtype: torch.dtype, steps: float) -> float:
     return torch.finfo(dtype).eps * math.sqrt(steps) / 4 + 4e-16 * steps
 
 
+class Reading(NamedTuple):
+    """Of a run with so many steps."""
+
+    steps: int
+    gap: float = math.inf  # from the run at twice the step
+    error: float = math.inf
+    order: float = math.nan
+
+    def at(self, steps: int, order: float) -> "Reading":
+        """As it would be with other steps."""
+        factor = 1.0 if math.isnan(order) else (self.steps / steps) ** order
+        return Reading(steps, self.gap * factor, self.error * factor, self.order)
+
+    def for_a_gap(self, gap: float, floor: float) -> "Reading":
+        """That of other samples, whose error is in the same ratio to their gap."""
+        return self._replace(gap=gap, error=max(floor, self.error * gap / max(self.gap, floor)))
+
+
 class Trial(NamedTuple):
     """Distances are relative, in L2, and rms over the samples. A trial in which a run failed has infinite ones."""
 
@@ -26,8 +44,9 @@ class Trial(NamedTuple):
     gap: float = math.inf  # between the runs at dt and 2 dt
     coarse_gap: float = math.inf  # between those at 2 dt and 4 dt
     alignment: float = 0.0  # the cosine of the angle between those two differences
-    is_steady: bool = False  # whether the first two agree on the slopes, which a growing instability spoils first
+    steady_pairs: int = 0  # how many, from the finest on, agree on their slopes, which an instability spoils first
     is_calm: bool = False  # whether none of the three looks unstable, however far they are apart
+    is_as_expected: bool = False  # whether the third run was left out, because the first two are as rehearsed
 
     @property
     def order(self) -> float:
@@ -35,10 +54,13 @@ class Trial(NamedTuple):
         is_seen = 0 < self.gap < STALLED * self.coarse_gap and self.coarse_gap < APART
         return math.log2(self.coarse_gap / self.gap) if is_seen else math.nan
 
-    def at(self, steps: float, order: float) -> "Trial":
-        """As it would be with other steps."""
-        factor = (self.steps / steps) ** order
-        return self._replace(steps=round(steps), gap=self.gap * factor, coarse_gap=self.coarse_gap * factor)
+    def at_twice_the_step(self, error: float, floor: float) -> Reading:
+        """Of the second run, from the error of the first."""
+        if self.steady_pairs < 2 or self.coarse_gap >= APART:
+            return Reading(self.steps // 2)
+        square = self.gap**2 + error**2 + 2 * max(self.alignment, 0.0) * self.gap * error
+        is_exact = max(self.gap, self.coarse_gap) <= 10 * floor
+        return Reading(self.steps // 2, self.coarse_gap, error if is_exact else math.sqrt(square), self.order)
 
     def error(self, most_order: float, floor: float) -> float:
         """The sum of all the differences that are still to come, for a scheme of this order and round-off.

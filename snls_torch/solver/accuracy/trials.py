@@ -12,12 +12,12 @@ from ...equations.maps.spectral import wave_vector
 from ...model.checks import plain
 from ...model.fourier import abs2, squared, to_modes
 from ...schemes.base import Scheme
-from .convergence import APART, Trial, round_off
+from .convergence import Trial, round_off
 from .runs import End, Runs
 
 OPENING, OPENING_GAP = 32, 0.02  # steps, and how far two runs may part in them
 STEADY = 0.1  # how far their slopes may differ at the end
-SURPRISE = 1.5  # a gap this many times that of a rehearsal is not explained by it
+SURPRISE = 3.0  # a gap this many times that of a rehearsal is not explained by it
 
 
 def _mean(values: Tensor) -> float:
@@ -43,16 +43,14 @@ def distance(u: Tensor, v: Tensor) -> float:
 
 
 class Trials(Runs):
-    def run(self, scheme: Scheme, steps: int, expected: Trial | None = None) -> Trial:
-        """The coarsest run is left out if the other two are no further apart than a rehearsal has led one to expect."""
-        ends = [self.end(scheme, steps, size) for size in ((2, 1) if expected else (4, 2, 1))][::-1]
+    def run(self, scheme: Scheme, steps: int, expected: float | None = None) -> Trial:
+        """The coarsest run is left out if the gap between the other two is not far above the `expected` one."""
+        ends = [self.end(scheme, steps, size) for size in ((4, 2, 1) if expected is None else (2, 1))][::-1]
         self._finest = ends[0]
-        if expected:
+        if expected is not None:
             trial = self._compared(steps, ends)
-            if trial.gap <= SURPRISE * expected.gap + round_off(self.task.u0.dtype, steps):
-                coarse_gap = expected.coarse_gap * (trial.gap / expected.gap if trial.gap * expected.gap else 1.0)
-                coarse_gap = coarse_gap if expected.coarse_gap < APART else math.inf
-                return trial._replace(coarse_gap=coarse_gap, alignment=expected.alignment)
+            if trial.steady_pairs and trial.gap <= SURPRISE * expected + round_off(self.task.u0.dtype, steps):
+                return trial._replace(is_as_expected=True)
             ends.append(self.end(scheme, steps, 4))
         return self._compared(steps, ends)
 
@@ -75,11 +73,13 @@ class Trials(Runs):
         fine, coarse = (math.sqrt(_dot(gap, gap)) for gap in (gaps[0], gaps[-1]))
         if not math.isfinite(fine + coarse + sum(slopes)):
             return Trial(steps)
-        is_steady = abs(slopes[0] - slopes[1]) <= STEADY * slopes[0]
+        steady = len(
+            [*itertools.takewhile(lambda pair: math.isclose(*pair, rel_tol=STEADY), itertools.pairwise(slopes))]
+        )
         if len(ends) < 3:
-            return Trial(steps, fine, is_steady=is_steady)
+            return Trial(steps, fine, steady_pairs=steady)
         alignment = min(1.0, _dot(*gaps) / (fine * coarse or 1.0))
-        return Trial(steps, fine, coarse, alignment, is_steady, self._is_calm(dt, slopes))
+        return Trial(steps, fine, coarse, alignment, steady, self._is_calm(dt, slopes))
 
     @functools.cached_property
     def _weights(self) -> Tensor:

@@ -9,7 +9,7 @@ class Accuracy(NamedTuple):
     """Of a solve that was asked for an error. Errors are those of `final`: relative, in L2, and rms over samples."""
 
     asked: float
-    estimate: float  # at most `asked`. It leans to the safe side.
+    estimate: float  # at most `asked`, unless a stored run has missed it
     gap: float  # the distance from the run at twice the step, on which the estimate rests
     order: float  # as observed; NaN if the runs agreed too well to show one
     cost: int  # the steps times samples of all runs, trials included

@@ -1,0 +1,100 @@
+"""What is known of each level, and how many paths and levels that calls for."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .moments import Moments
+
+PAIRED = 1.7  # the time of a run and its partner, which draws as much noise, in that of the run
+FIXED = 2.0  # steps that the start of a run and the function at its end are worth
+MOST_BIAS = 0.5  # of the error
+
+
+class Level(NamedTuple):
+    """One term of an `Expectation`: the mean of f on the first level, and on each other what halving the step adds."""
+
+    steps: int
+    paths: int
+    mean: Any
+    variance: float  # on one path, of the component that has the most
+
+
+@dataclass
+class Tally:
+    steps: int
+    values: Moments = field(default_factory=Moments)
+    changes: Moments = field(default_factory=Moments)  # from the run with half the steps, on the same path
+
+
+class Levels:
+    """Each has twice the steps of the one before."""
+
+    def __init__(self, steps: int) -> None:
+        self.tallies = [Tally(steps)]
+        self.fill()
+
+    def deepen(self) -> None:
+        self.tallies.append(Tally(2 * self.tallies[-1].steps))
+
+    def fill(self) -> None:
+        """The bias is told from two changes or more."""
+        while len(self.tallies) < 3:
+            self.deepen()
+
+    def drop_up_to(self, steps: int) -> None:
+        self.tallies = [one for one in self.tallies if one.steps > steps] or [Tally(2 * steps)]
+        self.fill()
+
+    @property
+    def terms(self) -> list[Moments]:
+        return [self.tallies[0].values, *[one.changes for one in self.tallies[1:]]]
+
+    @property
+    def summary(self) -> list[Level]:
+        pairs = zip(self.tallies, self.terms, strict=True)
+        return [Level(one.steps, term.paths, term.mean, float(term.variance.max())) for one, term in pairs]
+
+    @property
+    def value(self) -> np.ndarray:
+        return np.asarray(sum(term.mean for term in self.terms))
+
+    @property
+    def sampling_error(self) -> float:
+        return math.sqrt(np.max(sum(term.variance / term.paths for term in self.terms)))
+
+    @property
+    def bias(self) -> float:
+        """The changes that are still to come. They shrink at the order that is seen, between 1/2 and 1.
+
+        One change may be small by chance, so the one before has a say. Among many components, the largest is
+        partly chance too, and that much is taken off.
+        """
+        chance = math.sqrt(2 * math.log(self.value.size))
+        sizes = [abs(one.mean) - chance * np.sqrt(one.variance / one.paths) for one in self.terms[1:]][-3:]
+        *earlier, last = (max(float(np.max(size)), 1e-300) for size in sizes)
+        ratio = min(max((last / earlier[0]) ** (1 / len(earlier)), 0.5), math.sqrt(0.5))
+        return max(last, ratio * earlier[-1]) * ratio / (1 - ratio)
+
+    @staticmethod
+    def _effort(term: Moments, steps: int, is_paired: bool) -> tuple[float, float]:
+        """The standard deviation of a path, and the root of its time."""
+        return math.sqrt(term.variance.max()), math.sqrt((steps + FIXED) * PAIRED**is_paired)
+
+    @property
+    def first_is_a_burden(self) -> bool:
+        """Whether the second level would do better alone, as when the first is too coarse to follow a path."""
+        first, second = self.tallies[:2]
+        terms = (first.values, first.steps, False), (second.changes, second.steps, True)
+        alone = math.prod(self._effort(second.values, second.steps, False))
+        return sum(math.prod(self._effort(*term)) for term in terms) > 1.05 * alone
+
+    def paths_for(self, error: float) -> list[float]:
+        """Those that reach it in the least time. The bias takes its share of the square."""
+        room = error**2 - min(max(self.bias, 0.3 * error), MOST_BIAS * error) ** 2
+        pairs = enumerate(zip(self.tallies, self.terms, strict=True))
+        efforts = [self._effort(term, one.steps, j > 0) for j, (one, term) in pairs]
+        total = sum(map(math.prod, efforts))
+        return [deviation / time * total / room for deviation, time in efforts]
