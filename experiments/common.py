@@ -28,7 +28,7 @@ SCHEMES: dict[str, snls.Scheme] = {
 
 def colour(scheme: str) -> str:
     """One for each scheme, shared by its variants."""
-    return f"C{list(SCHEMES).index(scheme.partition(',')[0])}"
+    return f"C{[*SCHEMES, 'Blanes-Moan'].index(scheme.partition(',')[0])}"
 
 
 def panels(columns: int, rows: int = 1) -> tuple[Figure, list[Any]]:

@@ -79,8 +79,8 @@ def test_a_newer_format_and_a_stray_view_are_refused(tmp_path):
     with pytest.raises(ValueError, match=r"run\.part\.h5, which is not beside it"):
         snls.load_run(tmp_path)
     with h5py.File(tmp_path / "run.h5", "r+") as file:
-        file.attrs["format_version"] = 6
-    with pytest.raises(ValueError, match="format 6, from a newer"):
+        file.attrs["format_version"] = 7
+    with pytest.raises(ValueError, match="format 7, from a newer"):
         snls.load_run(tmp_path)
 
 
@@ -160,6 +160,19 @@ def test_format_5_keeps_several_axes_and_goes_on_with_its_seed_s_noise(name, cli
     assert gap(snls.load_run(tmp_path).u, again.u[:, :3]) < 1e-9
     cli("simulate --resume --t-end 0.06 --out", tmp_path)
     assert gap(snls.load_run(tmp_path).u, again.u) < 1e-9
+
+
+def test_format_6_keeps_what_was_chosen_for_an_error_and_goes_on(cli, tmp_path):
+    shutil.copytree(FIXTURES.with_name("format-6") / "run", tmp_path, dirs_exist_ok=True)
+    stored, equation = snls.load_run(tmp_path), snls.SNLS(snls.Grid(8), noise=snls.RealNoise(kappa=0.1))
+    assert stored.scheme == snls.GaussSplitting()
+    assert 1e-4 < stored.accuracy.estimate <= stored.accuracy.asked == 1e-3
+    cli("simulate --resume --t-end 1 --out", tmp_path)
+    u0, options = snls.initial.rough(equation, samples=2, seed=11), {"path": snls.BrownianPath(11), "backend": "torch"}
+    assert (
+        gap(snls.load_run(tmp_path).final, snls.solve(equation, u0, 1, stored.dt, stored.scheme, **options).final)
+        < 1e-12
+    )
 
 
 def test_a_run_that_is_closed_says_so():

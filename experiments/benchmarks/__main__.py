@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from ..common import print_table
-from . import accuracy, dimensions, equations, gradients, kernels, reading, steps, terms
+from . import accuracy, dimensions, equations, gradients, kernels, on_demand, reading, sampling, steps, terms
 
 PARTS = (
     steps.forward,
@@ -19,6 +19,9 @@ PARTS = (
     gradients.backward,
     gradients.memory,
     accuracy.time_to_error,
+    on_demand.on_demand,
+    sampling.multilevel,
+    sampling.seeds,
     equations.manakov,
     equations.kdv,
     terms.supercontinuum,

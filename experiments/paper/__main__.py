@@ -9,7 +9,17 @@ import typer
 from tqdm import tqdm
 
 from ..common import read_csv, write_csv
-from . import conservation, convergence, equations, evolution, long_runs, stability, theorems, work_precision
+from . import (
+    conservation,
+    convergence,
+    equations,
+    evolution,
+    long_runs,
+    stability,
+    theorems,
+    total_error,
+    work_precision,
+)
 
 EXPERIMENTS: dict[str, tuple[Any, Any]] = {
     "pathwise": (convergence.pathwise, convergence.draw),
@@ -22,6 +32,7 @@ EXPERIMENTS: dict[str, tuple[Any, Any]] = {
     "symplectic_defect": (theorems.symplectic_defect, theorems.draw_symplectic_defect),
     "iteration_failures": (theorems.iteration_failures, theorems.draw_iteration_failures),
     "work_precision": (work_precision.work_precision, work_precision.draw),
+    "total_error": (total_error.total_error, total_error.draw),
     "stability": (stability.stability, stability.draw),
     **{kind: (partial(equations.run, kind), equations.draw) for kind in equations.STUDIES},
 }

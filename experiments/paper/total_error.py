@@ -50,9 +50,9 @@ def _case(data: str, kappa: float, t_end: float, sizes: tuple[int, ...], most: i
 
 
 def total_error(quick: bool) -> list[Row]:
-    ends, *scale = QUICK if quick else FULL
+    ends, sizes, most, n, steps = QUICK if quick else FULL
     cases = tqdm(list(itertools.product(ends, DATA)), leave=False, disable=None)
-    return [row for t_end, data in cases for row in _case(*data, t_end, *scale)]  # type: ignore[arg-type]
+    return [row for t_end, (data, kappa) in cases for row in _case(data, kappa, t_end, sizes, most, n, steps)]
 
 
 def front(rows: list[Row]) -> list[Row]:

@@ -62,7 +62,7 @@ def _favourites(equation: Equation, has_areas: bool) -> list[str]:
 
 
 def candidates(equation: Equation, scheme: Scheme | None, has_areas: bool = True) -> list[Candidate]:
-    """The given one, or those that may be quickest to an error, on a path with or without areas. The likeliest is first."""
+    """The given one, or those that may be quickest to an error on such a path. The likeliest is first."""
     noises = equation.active_noises
     commute = len(noises) < 2 and all(noise.commutes for noise in noises)
 

@@ -73,23 +73,24 @@ class Splitting(Scheme):
 
     def _alternate(self, u: Tensor, terms: Terms, maps: Any, iterate: Iterate, backwards: bool) -> Tensor:
         flow, order = maps if isinstance(maps, LinearFlows) else _Table(maps), slice(None, None, -1 if backwards else 1)
+
+        def turned(u: Tensor, share: float) -> Tensor:
+            """By the further local terms, if they are not split off."""
+            if "potential" not in self.inside(True) & flow.equation.roles:
+                return u
+            return spectral.kick(u, share * terms.further("potential", abs2(u)), None)
+
         stages, (*firsts, last) = self._stages(flow.equation)[order], range(len(self.kicks) + 1)[order]
         for index, stage in zip(firsts, stages, strict=True):
             parts = [terms.over(weights, iterate) for weights in stage[order]]
             u = flow(index, u, parts[0], backwards)
             for weights, part in zip(stage[order], parts, strict=True):
-                u = _turned(kick(flow.equation, _turned(u, terms, weights[0] / 2), part), terms, weights[0] / 2)
+                u = turned(kick(flow.equation, turned(u, weights[0] / 2), part), weights[0] / 2)
         return flow(last, u, parts[-1], backwards)
 
     def _stages(self, equation: Equation) -> list[list[tuple[float, ...]]]:
         """The kicks that follow each other at each node."""
         return [[weights] for weights in self.kicks]
-
-
-def _turned(u: Tensor, terms: Terms, share: float) -> Tensor:
-    """By the further local terms, if the scheme has them `inside`."""
-    phase = None if terms.values is None else terms.further("potential", abs2(u))
-    return u if phase is None else spectral.kick(u, share * phase, None)
 
 
 @dataclass(frozen=True)

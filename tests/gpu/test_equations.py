@@ -20,6 +20,7 @@ SINGLE, DOUBLE = torch.complex64, torch.complex128
         ("kdv", "midpoint", 64, DOUBLE),
         ("wave", "gauss-splitting", 16, SINGLE),
         ("own", "strang", 16, DOUBLE),
+        ("wave", "blanes-moan", 16, DOUBLE),
     ],
 )
 def test_values_and_gradients_equal_those_of_torch(name, scheme, n, dtype, device):

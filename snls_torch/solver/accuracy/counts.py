@@ -50,7 +50,9 @@ def path_step(path: BrownianPath | RecordedPath) -> float | None:
 class Counts:
     """Each is a multiple of `unit`, so that saved times fall on steps. With a `fine_dt`, each step is made of those."""
 
-    def __init__(self, start: float, end: float, save_at: Any = None, fine_dt: float | None = None, unit: int = 1):
+    def __init__(
+        self, start: float, end: float, save_at: Any = None, fine_dt: float | None = None, unit: int = 1
+    ) -> None:
         self.span, self.all = abs(end - start), None
         self.unit = unit if save_at is None else math.lcm(unit, _unit(start, end, save_at))
         if fine_dt is not None:

@@ -93,7 +93,7 @@ class Ladder:
             raise self.demand.too_many_steps(1.2 * self.best, self.forecast)
 
     def _leap(self, hopeful: float) -> float:
-        """To the forecast if it is near, or else to where a trial is still cheap. On one path, doubling takes one run."""
+        """To the forecast if it is near, or else to a trial that is still cheap. On one path, doubling is one run."""
         steps = self.reading.steps
         if self.forecast > LEAP * steps:
             return max(2 * steps, min(LEAP * steps, hopeful / 4))

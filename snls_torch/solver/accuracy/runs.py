@@ -18,6 +18,7 @@ from ...schemes.base import Scheme
 from ..inputs import Inputs
 from ..integration import Options, integrate
 from ..problem import Problem, StepTooLongError
+from ..report import FAILED_STEP
 from ..schedule import Schedule
 from ..solution import ConvergenceError, Solution
 from .counts import Counts, path_step
@@ -118,8 +119,8 @@ class Runs:
         return dataclasses.replace(path, resolution=fine, t_start=task.t_start, first_step=first)
 
     def _end_of(self, solution: Solution) -> End:
-        u = solution.final.detach().reshape(-1, *self.task.equation.shape)
-        return End(u, abs(solution.stats.failure_time.flatten().numpy() - self.task.t_start))
+        u, stats = solution.final.detach().reshape(-1, *self.task.equation.shape), solution.stats
+        return End(u, abs(stats.t_start + stats.dt * stats._report[..., FAILED_STEP].ravel() - self.task.t_start))
 
     def start(self, scheme: Scheme, steps: int) -> Tensor:
         with torch.no_grad():

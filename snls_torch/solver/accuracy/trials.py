@@ -55,7 +55,7 @@ class Trials(Runs):
         return self._compared(steps, ends)
 
     def _survivors(self, dt: float, ends: list[End]) -> list[Tensor] | None:
-        """A failure that does not move with the step is the problem's own, as a collapse is. Any other is the step's."""
+        """A failure that does not move with the step is the problem's own, as a collapse is. Any other gives None."""
         failed = np.array(np.broadcast_arrays(*[end.failed for end in ends]))
         with np.errstate(invalid="ignore"):
             is_own = (failed.min(0) > 64 * dt) & (np.ptp(failed, axis=0) < 0.05 * failed.min(0))

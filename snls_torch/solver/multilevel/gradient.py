@@ -44,14 +44,14 @@ class Replayed(torch.autograd.Function):
         (sampler, levels, ranks, error), leaves = ctx.how, ctx.saved_tensors
         sums = [torch.zeros_like(x, dtype=torch.promote_types(x.dtype, torch.float64)) for x in (ctx.value, *leaves)]
         # Each rank goes through paths of its own, so it needs what all of them make of the value.
-        cotangent = sum(ranks.gathered(cotangent.cpu())).to(cotangent.device) / ranks.size  # type: ignore[union-attr]
+        cotangent = torch.stack(ranks.gathered(cotangent.cpu())).mean(0).to(cotangent.device)
         for job, paths in itertools.islice(_jobs(sampler, levels), ranks.rank, None, ranks.size):
             with torch.enable_grad():
                 share = sampler.values(job)[1].sum(0) / paths
             parts = torch.autograd.grad(share, leaves, cotangent.to(share.dtype), True, materialize_grads=True)
             for total, part in zip(sums, (share.detach(), *parts), strict=True):
                 total += part
-        value, *gradients = map(sum, zip(*ranks.gathered([x.cpu() for x in sums]), strict=True))
+        value, *gradients = (torch.stack(x).sum(0) for x in zip(*ranks.gathered([x.cpu() for x in sums]), strict=True))
         slack = 0.01 * error + 100 * torch.finfo(ctx.value.dtype).eps * ctx.value.abs().cpu()
         if ((value - ctx.value.cpu()).abs() > slack).any():
             raise RuntimeError(

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,7 +33,7 @@ def _for_paths(f: Callable[[Tensor], Any], u: Tensor) -> Callable[[Tensor], Tens
     """`f` for states with a first axis of paths, such as `u`. One that does not keep that axis is given each alone."""
 
     def one_by_one(u: Tensor) -> Tensor:
-        return torch.stack([x if isinstance(x := f(one), Tensor) else torch.tensor(x * 1.0).double() for one in u])
+        return torch.stack([x if isinstance(x := f(one), Tensor) else torch.from_numpy(np.array(x)) for one in u])
 
     for way in (f, torch.vmap(f)):
         try:
