@@ -25,10 +25,18 @@ def work(scheme: str, n: int, batch: int, dt: float, steps: int, gradient: bool)
     return run
 
 
+def stored(file: str, scheme: str, steps: int) -> Callable[[], object]:
+    """A problem without noise."""
+    length, lam, u0, t_end = torch.load(file)
+    equation, method = snls.SNLS(snls.Grid(u0.shape[-1], length), lam), getattr(snls, scheme)()
+    snls.solve(equation, u0, t_end / steps, t_end / steps, method)  # builds the kernel
+    return lambda: snls.solve(equation, u0, t_end, t_end / steps, method)
+
+
 if __name__ == "__main__":
     for line in sys.stdin:
         turn, *request = json.loads(line)
-        run, best = work(*request), math.inf
+        run, best = (stored if request[0].endswith(".pt") else work)(*request), math.inf
         began = end = time.perf_counter()
         while (start := end) <= began + turn:
             run()

@@ -39,7 +39,10 @@ class Ladder:
             raise demand.too_many_steps(math.inf)
         trial, reading = self._take(steps, rehearsed)
         is_of_use = reading.error <= demand.error or math.isfinite(reading.order)
-        if is_of_use and not (rehearsed or self.trials.opens_well(scheme, steps, demand.error)):
+        is_answer = reading.error <= demand.error and self.trials.rows is None
+        if (is_of_use and not (rehearsed or self.trials.opens_well(scheme, steps, demand.error))) or (
+            is_answer and not self.trials.is_stable(scheme, steps, reading)
+        ):
             reading, is_of_use = Reading(steps), False
         self.reading, self.best = reading, min(self.best, reading.error)
         self.forecast = self._steps_at(self._trusted_order) if is_of_use else math.inf

@@ -146,9 +146,9 @@ class Runs:
         self.answer, self.cost = (solution, held), self.cost + steps * solution.stats.iterations.numel()
         return self._end_of(solution)
 
-    def end(self, scheme: Scheme, steps: int, size: int) -> End:
+    def end(self, scheme: Scheme, steps: int, size: int, is_answer: bool = True) -> End:
         """Of the run that takes `size` of so many steps at a time."""
-        known, solver = self._ends.setdefault(id(scheme), {}), self.solver if size == 1 else None
+        known, solver = self._ends.setdefault(id(scheme), {}), self.solver if size == 1 and is_answer else None
         key = steps // size, self._path(self.task.span / steps)
         if steps % size == 0 and key in known and not solver:
             return known[key]

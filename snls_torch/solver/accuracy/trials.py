@@ -8,20 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...equations.maps.spectral import wave_vector
 from ...model.checks import plain
-from ...model.fourier import abs2, squared, to_modes
 from ...schemes.base import Scheme
-from .convergence import Trial, round_off
+from ...schemes.splitting import Splitting
+from .convergence import Reading, Trial, round_off
 from .runs import End, Runs
+from .stability import Stability
 
 OPENING, OPENING_GAP = 32, 0.02  # steps, and how far two runs may part in them
 STEADY = 0.1  # how far their slopes may differ at the end
+UNRELATED = 0.618  # times the steps
 SURPRISE = 3.0  # a gap this many times that of a rehearsal is not explained by it
-
-
-def _mean(values: Tensor) -> float:
-    return float(plain(values).mean()) if values.numel() else 0.0
 
 
 def differences(*states: Tensor) -> list[Tensor]:
@@ -33,7 +30,7 @@ def differences(*states: Tensor) -> list[Tensor]:
 
 
 def _dot(a: Tensor, b: Tensor) -> float:
-    return _mean(torch.linalg.vecdot(a, b).real)
+    return float(plain(torch.linalg.vecdot(a, b).real).mean()) if len(a) else 0.0
 
 
 def distance(u: Tensor, v: Tensor) -> float:
@@ -69,45 +66,35 @@ class Trials(Runs):
     def _compared(self, steps: int, ends: list[End]) -> Trial:
         if (states := self._survivors(dt := self.task.span / steps, ends)) is None:
             return Trial(steps) if len(ends) < 3 else self._compared(steps, ends[:2])
-        gaps, slopes = differences(*states), [self._slope(u) for u in states]
+        gaps, slopes = differences(*states), [self._stability.slope(u) for u in states]
         fine, coarse = (math.sqrt(_dot(gap, gap)) for gap in (gaps[0], gaps[-1]))
         if not math.isfinite(fine + coarse + sum(slopes)):
             return Trial(steps)
-        steady = len(
-            [*itertools.takewhile(lambda pair: math.isclose(*pair, rel_tol=STEADY), itertools.pairwise(slopes))]
-        )
+        steady = [*(math.isclose(*pair, rel_tol=STEADY) for pair in itertools.pairwise(slopes)), False].index(False)
         if len(ends) < 3:
             return Trial(steps, fine, steady_pairs=steady)
         alignment = min(1.0, _dot(*gaps) / (fine * coarse or 1.0))
-        return Trial(steps, fine, coarse, alignment, steady, self._is_calm(dt, slopes))
+        return Trial(steps, fine, coarse, alignment, steady, self._stability.is_calm(dt, slopes))
 
     @functools.cached_property
-    def _weights(self) -> Tensor:
-        """1 + k^2, for a torus of length 2 pi."""
-        grid, like = self.task.equation.grid, self.task.u0.new_empty(0, dtype=torch.float64)
-        return 1 + squared(wave_vector(grid, like)) / min(axis.dk for axis in grid.axes) ** 2
+    def _stability(self) -> Stability:
+        return Stability(self.task)
 
-    @functools.cached_property
-    def _first_slope(self) -> float:
-        return self._slope(self.task.u0.detach())
+    def is_stable(self, scheme: Scheme, steps: int, reading: Reading) -> bool:
+        """Of the answer. What resonates with a step also does with its multiples, so all three runs may share a fault.
 
-    def _slope(self, u: Tensor) -> float:
-        """The mean of `_weights` over the mass."""
-        equation = self.task.equation
-        power = abs2(to_modes(equation.amplitudes(u), equation.grid.ndim))
-        return _mean(self._weights * power) / (_mean(power) or 1.0)
-
-    def _is_calm(self, dt: float, slopes: list[float]) -> bool:
-        """An instability ends in a flat spectrum. So may chaos, but it also does at steps that resolve every mode."""
-        like, equation = self.task.u0, self.task.equation
-        if max(slopes) > 2 * min(slopes):
-            return False
-        if max(slopes) <= _mean(self._weights) / 4 or max(slopes) <= 2 * self._first_slope:
+        The energy shows that. Where it has no law, a run at an unrelated step does, unless there is noise.
+        """
+        assert self.answer is not None
+        final, u = self.answer[0].final.detach(), self._finest.u
+        if not self._stability.is_suspect(self.task.span / steps, u):
             return True
-        with torch.no_grad():
-            c = equation.against_states(equation.coefficients(like))
-            flow = equation.linear_flow(wave_vector(equation.grid, like), dt / 2, c)
-        return bool(plain((flow[0][0] if isinstance(flow, tuple) else flow).real >= 0).all())
+        if (verdict := self._stability.keeps_its_energy(final)) is not None:
+            return verdict
+        if self.task.equation.noise is not None or not isinstance(scheme, Splitting):
+            return True
+        other = self.end(scheme, round(UNRELATED * steps) | 1, 1, is_answer=False).u
+        return other is not None and distance(u, other) <= 2 * max(reading.gap, reading.error)
 
     def opens_well(self, scheme: Scheme, steps: int, error: float) -> bool:
         """Whether two runs keep together at first. Under damping, both may go astray and end in one wrong state."""
