@@ -80,6 +80,12 @@ def test_a_probability():
     assert expectation(lambda u: u[:, 0].real > 0, dephased(4.0), U0, 1.0, 2e-2).value == pytest.approx(0.5, abs=0.06)
 
 
+def test_an_event_that_the_first_paths_all_miss():
+    """The phase is half a standard normal, and passes 1.5 with the probability 1.35e-3."""
+    equation, u = snls.SNLS(GRID, 0.0, snls.RealNoise(PHI, 0.5)), torch.ones(16)
+    assert expectation(lambda u: u[:, 0].angle() > 1.5, equation, u, 1.0, 3e-4).value == pytest.approx(1.35e-3, abs=9e-4)
+
+
 def test_the_gradient_reaches_the_noise_the_data_and_the_function():
     """With additive noise the mean mass is M + kappa^2 L t, whatever the cubic term does."""
     log_kappa, size, weight = inputs = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (-1, 1.2, 2)]

@@ -44,16 +44,22 @@ class Demand(NamedTuple):
     def floor(self, steps: float) -> float:
         return round_off(self.dtype, steps)
 
-    def check_outlook(self, reading: Reading, low_order: float, high_order: float) -> None:
-        """Refuse if even the higher order would not do, once the trials are close enough to tell what would."""
+    def _outlook(self, reading: Reading, order: float, growth: float = 1.0) -> tuple[float, float]:
+        """The least error that more steps would give at this order, and those steps."""
         steps = np.geomspace(reading.steps, max(reading.steps, self.most), 256)
-        floors = np.array([self.floor(count) for count in steps])
-        feared, hoped = (reading.error * (reading.steps / steps) ** order + floors for order in (low_order, high_order))
-        enough = min(steps[hoped.argmin()] / 8, PATIENCE * self.affordable)
-        if hoped.min() > 2 * self.error and reading.steps >= enough:
-            if feared.argmin() < len(steps) - 1:
-                raise self.drowned(3 * feared.min())
-            raise self.too_many_steps(2 * feared.min(), reading.steps * (reading.error / self.error) ** (1 / low_order))
+        errors = [reading.error * (reading.steps / count) ** order + growth * self.floor(count) for count in steps]
+        return min(zip(errors, steps, strict=True))
+
+    def is_hopeless(self, reading: Reading, order: float) -> bool:
+        """Whether even this order would not do, once the trials are close enough to tell what would."""
+        error, steps = self._outlook(reading, order)
+        return error > 2 * self.error and reading.steps >= min(steps / 8, PATIENCE * self.affordable)
+
+    def refusal_from(self, reading: Reading, order: float, growth: float) -> AccuracyError:
+        error, steps = self._outlook(reading, order, growth)
+        if steps < 0.99 * self.most:
+            return self.drowned(3 * error, growth)
+        return self.too_many_steps(2 * error, reading.steps * (reading.error / self.error) ** (1 / order))
 
     def _refusal(self, cause: Cause, reason: str, reachable: float, remedy: str) -> AccuracyError:
         return refusal(self.asked, cause, reason, reachable / self.caution, remedy)

@@ -88,9 +88,10 @@ class Ladder:
         if math.isinf(self.forecast):
             wanted = steps * (4.0 if trial.gap > 0.3 and steps * self.samples < 256 * self.demand.samples else 2.0)
         else:
-            orders = sorted([self._trusted_order, self.candidate.order])
-            self.demand.check_outlook(self.reading, *orders)
-            wanted = self._leap(self._steps_at(orders[1]))
+            low, high = sorted([self._trusted_order, self.candidate.order])
+            if self.demand.is_hopeless(self.reading, high):
+                raise self.demand.refusal_from(self.reading, low, self._growth(trial))
+            wanted = self._leap(self._steps_at(high))
         self.next = self.demand.count(wanted)
         if self.next <= steps:
             raise self.demand.too_many_steps(1.2 * self.best, self.forecast)
@@ -107,8 +108,12 @@ class Ladder:
         if max(trial.gap, trial.coarse_gap) <= 10 * floor:
             raise self.demand.drowned(2 * min(self.best, 10 * floor))
         self.stalls = self.stalls + 1 if trial.is_calm and trial.gap > 0.6 * trial.coarse_gap else 0
-        if self.stalls > 1 and trial.gap <= 30 * (moved := self.trials.sensitivity(self.candidate.scheme, trial.steps)):
-            raise self.demand.drowned(2 * min(self.best, UNSEEN * trial.gap), moved / floor)
+        if self.stalls > 1 and trial.gap <= 30 * floor * (growth := self._growth(trial)):
+            raise self.demand.drowned(2 * min(self.best, UNSEEN * trial.gap), growth)
+
+    def _growth(self, trial: Trial) -> float:
+        """Of round-off, over the run."""
+        return max(1.0, self.trials.sensitivity(self.candidate.scheme, trial.steps) / self.demand.floor(trial.steps))
 
 
 class Rehearsal(Ladder):

@@ -28,4 +28,5 @@ class Moments(NamedTuple):
 
     @property
     def variance(self) -> np.ndarray:
-        return np.asarray(self.squares / max(1, self.paths - 1))
+        """Paths that all agree exactly may have missed a rare event. They count as if one had differed by 1."""
+        return np.asarray((self.squares + (self.paths > 1 and not np.any(self.squares))) / max(1, self.paths - 1))
