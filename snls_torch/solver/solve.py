@@ -199,6 +199,7 @@ def _solve_to(
         timing, more = (t_start, t_end, dt, save_at, observers if last else ()), last and estimate
         return _solve(equation, u0, timing, scheme, path, options, more, watching and (last or is_last), before)
 
+    _require_room(equation, u0 := as_tensor(u0, "u0"), Schedule(0.0, 0.0, 1.0, None, ()))
     task = task_for(equation, u0, t_start, t_end, path or _SEED_ZERO, options, bool(estimate))
     if task.span == 0:
         solution = solver(scheme, path_step(task.path) or 1.0, path, last=True)

@@ -83,7 +83,9 @@ def test_a_probability():
 def test_an_event_that_the_first_paths_all_miss():
     """The phase is half a standard normal, and passes 1.5 with the probability 1.35e-3."""
     equation, u = snls.SNLS(GRID, 0.0, snls.RealNoise(PHI, 0.5)), torch.ones(16)
-    assert expectation(lambda u: u[:, 0].angle() > 1.5, equation, u, 1.0, 3e-4).value == pytest.approx(1.35e-3, abs=9e-4)
+    assert expectation(lambda u: u[:, 0].angle() > 1.5, equation, u, 1.0, 3e-4).value == pytest.approx(
+        1.35e-3, abs=9e-4
+    )
 
 
 def test_the_gradient_reaches_the_noise_the_data_and_the_function():

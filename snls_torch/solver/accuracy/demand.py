@@ -62,7 +62,9 @@ class Demand(NamedTuple):
         return self.too_many_steps(2 * error, reading.steps * (reading.error / self.error) ** (1 / order))
 
     def _refusal(self, cause: Cause, reason: str, reachable: float, remedy: str) -> AccuracyError:
-        return refusal(self.asked, cause, reason, reachable / self.caution, remedy)
+        return refusal(
+            self.asked, cause, reason, reachable / self.caution if reachable < self.caution else math.inf, remedy
+        )
 
     def drowned(self, reachable: float, growth: float = 1.0) -> AccuracyError:
         """By round-off, which the dynamics have multiplied by `growth`."""

@@ -38,14 +38,10 @@ class Ladder:
         if steps < 4:
             raise demand.too_many_steps(math.inf)
         trial, reading = self._take(steps, rehearsed)
-        is_of_use = reading.error <= demand.error or math.isfinite(reading.order)
-        is_answer = reading.error <= demand.error and self.trials.rows is None
-        if (is_of_use and not (rehearsed or self.trials.opens_well(scheme, steps, demand.error))) or (
-            is_answer and not self.trials.is_stable(scheme, steps, reading)
-        ):
-            reading, is_of_use = Reading(steps), False
+        if reading.error <= demand.error or math.isfinite(reading.order):
+            reading = reading if self._is_believed(reading, rehearsed is not None) else Reading(steps)
         self.reading, self.best = reading, min(self.best, reading.error)
-        self.forecast = self._steps_at(self._trusted_order) if is_of_use else math.inf
+        self.forecast = self._steps_at(self._trusted_order)
         found = f"an error of {reading.error:.1e}" if reading.error < 1 else "no convergence"
         log.info("tried %d x %d steps of %s: %s", self.samples, steps, type(scheme).__name__, found)
         self._go_on(trial)
@@ -56,6 +52,12 @@ class Ladder:
         if not self.is_done and self.forecast <= STRETCH * plan.steps:
             self.next = self.demand.count(self.forecast)
             self.climb(self.reading.at(self.next, self._trusted_order))
+
+    def _is_believed(self, reading: Reading, is_rehearsed: bool) -> bool:
+        scheme, trials, error = self.candidate.scheme, self.trials, self.demand.error
+        if not (is_rehearsed or trials.opens_well(scheme, reading.steps, error)):
+            return False
+        return reading.error > error or trials.rows is not None or trials.is_stable(scheme, reading)
 
     def _take(self, steps: int, rehearsed: Reading | None) -> tuple[Trial, Reading]:
         trial = self.trials.run(self.candidate.scheme, steps, rehearsed.gap if rehearsed else None)
@@ -77,8 +79,10 @@ class Ladder:
         return order if self.reading.error <= self.demand.error else min(max(order, 0.4), max(self.candidate.order, 2))
 
     def _steps_at(self, order: float) -> float:
-        factor = MARGIN * (self.reading.error / self.demand.error) ** (1 / order) if math.isfinite(order) else 1.0
-        return self.reading.steps * max(factor, 1 / 4)
+        excess = self.reading.error / self.demand.error
+        if math.isnan(self.reading.order):
+            return self.reading.steps if excess <= 1 else math.inf
+        return self.reading.steps * max(MARGIN * excess ** (1 / order), 1 / 4)
 
     def _go_on(self, trial: Trial) -> None:
         self.is_done, steps = self.reading.error <= self.demand.error, self.reading.steps
@@ -137,16 +141,13 @@ class Rehearsal(Ladder):
             plan = reading.at(demand.count(max(self.forecast, reading.steps)), self._trusted_order)
             self.plan = min(self.plan or plan, plan, key=lambda one: one.steps)
         if self.plan is None:
-            return super()._go_on(trial)
+            super()._go_on(trial)
+            return
         # Fewer steps are never taken untried: on rough data the error falls in sudden drops.
-        self.next, points = (
-            demand.count(max(4, min(self.forecast, demand.most))),
-            math.prod(self.trials.task.equation.shape),
-        )
+        self.next, points = demand.count(max(4, self.forecast)), math.prod(self.trials.task.equation.shape)
         gain = 1.5 * (self.plan.steps - self.next) * demand.samples - 3.5 * self.next * self.samples
         self.is_done = self.descents > 1 or gain * points * self.candidate.cost < WORTH_A_TRIAL
         self.descents, self.forecast = self.descents + 1, self.plan.steps if self.is_done else self.next
-        return None
 
     def _leap(self, hopeful: float) -> float:
         steps = self.reading.steps

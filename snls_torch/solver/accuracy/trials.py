@@ -80,13 +80,13 @@ class Trials(Runs):
     def _stability(self) -> Stability:
         return Stability(self.task)
 
-    def is_stable(self, scheme: Scheme, steps: int, reading: Reading) -> bool:
+    def is_stable(self, scheme: Scheme, reading: Reading) -> bool:
         """Of the answer. What resonates with a step also does with its multiples, so all three runs may share a fault.
 
         The energy shows that. Where it has no law, a run at an unrelated step does, unless there is noise.
         """
         assert self.answer is not None
-        final, u = self.answer[0].final.detach(), self._finest.u
+        final, u, steps = self.answer[0].final.detach(), self._finest.u, reading.steps
         if not self._stability.is_suspect(self.task.span / steps, u):
             return True
         if (verdict := self._stability.keeps_its_energy(final)) is not None:

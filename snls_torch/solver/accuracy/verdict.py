@@ -1,5 +1,6 @@
 """What a search for a step finds, or raises."""
 
+import math
 from typing import Literal, NamedTuple
 
 Cause = Literal["round-off", "chaos", "path", "cost"]
@@ -23,12 +24,12 @@ class AccuracyError(ValueError):
         reachable: about the least error that can be had instead, or infinity if none was seen.
     """
 
-    def __init__(self, message: str, cause: Cause = "cost", reachable: float = float("inf")) -> None:
+    def __init__(self, message: str, cause: Cause = "cost", reachable: float = math.inf) -> None:
         super().__init__(message)
         self.cause, self.reachable = cause, reachable
 
 
 def refusal(asked: float, cause: Cause, reason: str, reachable: float, remedy: str) -> AccuracyError:
-    reachable = float(f"{reachable:.1e}") if reachable < 1 else float("inf")
-    instead = f"About {reachable:g} can be reached." if reachable < 1 else "No trial has come near any error."
+    reachable = float(f"{reachable:.1e}")
+    instead = f"About {reachable:g} can be reached." if reachable < math.inf else "No trial has come near any error."
     return AccuracyError(f"error = {asked:g} is out of reach: {reason}. {instead} {remedy}", cause, reachable)

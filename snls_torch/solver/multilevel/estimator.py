@@ -47,10 +47,9 @@ class Estimator:
 
     def _cost_of(self, paths: list[float]) -> float:
         """Of those that are still missing."""
-        tallies, batch = self.levels.tallies, self.sampler.batch
-        missing = [max(0, wanted - tally.values.paths) for tally, wanted in zip(tallies, paths, strict=True)]
-        return sum(
-            batch * Job(t.steps, t is not tallies[0], range(1)).cost * m for t, m in zip(tallies, missing, strict=True)
+        return self.sampler.batch * sum(
+            Job(tally.steps, j > 0, range(1)).cost * max(0, wanted - tally.values.paths)
+            for j, (tally, wanted) in enumerate(zip(self.levels.tallies, paths, strict=True))
         )
 
     def _draw(self, paths: list[int]) -> None:
@@ -91,17 +90,17 @@ class Estimator:
             else:
                 wanted = levels.paths_for(error)
                 lack = max(paths / count for count, paths in zip(held, wanted, strict=True))
-                if levels.tallies[-1].steps < self.sound or (lack <= GROWTH and levels.bias > MOST_BIAS * error):
+                if levels.tallies[-1].steps < self.sound or levels.bias(0 if lack <= 1 else 2) > MOST_BIAS * error:
                     levels.deepen()
                     continue
                 if lack <= 1:
                     return
             self._check(error, wanted, max_cost)
             self.bar.total = self.bar.n + round(self._cost_of(wanted))
-            more = [
-                1.02 * paths if paths > count >= self.pilot else paths
-                for paths, count in zip(wanted, held, strict=True)
-            ]
-            self._draw(
-                [math.ceil(min(paths, GROWTH * count or paths)) for paths, count in zip(more, held, strict=True)]
-            )
+            self._draw([self._next_paths(*pair) for pair in zip(held, wanted, strict=True)])
+
+    def _next_paths(self, held: int, wanted: float) -> int:
+        """A few more than are wanted save a round."""
+        if held < self.pilot or wanted <= held:
+            return max(held, self.pilot)
+        return math.ceil(min(1.02 * wanted, GROWTH * held))

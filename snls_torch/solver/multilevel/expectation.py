@@ -144,5 +144,5 @@ def expectation(
     value = torch.from_numpy(levels.value).to(probe.device, probe.dtype)
     if leaves := leaves_of(probe):
         value = Replayed.apply(value, (sampler, levels.summary, ranks, error), *leaves)
-    errors, cost = (levels.bias, levels.sampling_error), estimator.cost + scouted.accuracy.cost
+    errors, cost = (levels.bias(), levels.sampling_error), estimator.cost + scouted.accuracy.cost
     return Expectation(value, math.hypot(*errors), levels.summary, cost, *errors, scouted.scheme)

@@ -65,14 +65,13 @@ class Levels:
     def sampling_error(self) -> float:
         return math.sqrt(np.max(sum(term.variance / term.paths for term in self.terms)))
 
-    @property
-    def bias(self) -> float:
+    def bias(self, doubt: float = 0.0) -> float:
         """The changes that are still to come. They shrink at the order that is seen, between 1/2 and 1.
 
         One change may be small by chance, so the one before has a say. Among many components, the largest is
-        partly chance too, and that much is taken off.
+        partly chance too, and that much is taken off, with `doubt` more standard errors.
         """
-        chance = math.sqrt(2 * math.log(self.value.size))
+        chance = doubt + math.sqrt(2 * math.log(self.value.size))
         sizes = [abs(one.mean) - chance * np.sqrt(one.variance / one.paths) for one in self.terms[1:]][-3:]
         *earlier, last = (max(float(np.max(size)), 1e-300) for size in sizes)
         ratio = min(max((last / earlier[0]) ** (1 / len(earlier)), 0.5), math.sqrt(0.5))
@@ -93,7 +92,7 @@ class Levels:
 
     def paths_for(self, error: float) -> list[float]:
         """Those that reach it in the least time. The bias takes its share of the square."""
-        room = error**2 - min(max(self.bias, 0.3 * error), MOST_BIAS * error) ** 2
+        room = error**2 - min(max(self.bias(), 0.3 * error), MOST_BIAS * error) ** 2
         pairs = enumerate(zip(self.tallies, self.terms, strict=True))
         efforts = [self._effort(term, one.steps, j > 0) for j, (one, term) in pairs]
         total = sum(map(math.prod, efforts))
