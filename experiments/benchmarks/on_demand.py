@@ -17,7 +17,7 @@ from .problems import PROBLEMS, Task
 from .truth import true_error
 
 SCHEMES = {name: named_scheme(name) for name in COSTS}
-JUDGED, FINER = 64, 8  # hindsight knows the error of this many samples, from a run of this many times the steps
+JUDGED, FINER = 32, 8  # hindsight knows the error of this many samples, from a run of this many times the steps
 
 
 def seconds(run: Callable[[], Any], rounds: int = 3) -> float:

@@ -71,5 +71,6 @@ def draw(rows: list[Row]) -> Figure:
             axis.plot(*points, marker=".", color=colour(name), label=name)
         axis.axhline(table[0]["doubt"], color="gray", linestyle=":", label="the truth, from itself at twice the step")
         axis.set(xscale="log", yscale="log", xlabel="seconds per path", ylabel="total L2 error", title=case)
+        axis.set_ylim(bottom=column(table, "error").min() / 4)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
     return figure
