@@ -46,12 +46,18 @@ def name_of(scheme: Scheme) -> str:
     return next(name for name, entry in SCHEMES.items() if entry.kind == type(scheme).__name__)
 
 
+def _kicks_iterate(equation: Equation) -> bool:
+    return not (equation.has_exact_kicks or "rate" in equation.offers)
+
+
 def _favourites(equation: Equation, has_areas: bool) -> list[str]:
     stable = "averaged" if "averaged" in equation.offers and has_areas else "midpoint"
     if not has_areas:
         return ["strang", stable]
     if "weight" in equation.roles:
         return ["etdrk4", "gauss-splitting" if equation.is_noisy else "rk4ip"]
+    if equation.is_noisy and _kicks_iterate(equation) and stable in equation.offers:
+        return [stable, "gauss-splitting"]
     if equation.is_noisy:  # one that does not commute with itself gains nothing from its areas
         is_rough = not all(noise.commutes for noise in equation.active_noises)
         return [*["strang"] * is_rough, "gauss-splitting", "blanes-moan", stable]
@@ -67,7 +73,7 @@ def candidates(equation: Equation, scheme: Scheme | None, has_areas: bool = True
     commute = len(noises) < 2 and all(noise.commutes for noise in noises)
 
     def candidate(scheme: Scheme, cost: float) -> Candidate:
-        iterates = scheme.needs is None and not (equation.has_exact_kicks or "rate" in equation.offers)
+        iterates = scheme.needs is None and _kicks_iterate(equation)
         return Candidate(
             scheme, cost * ITERATED**iterates + len(noises), scheme.order(bool(noises)) if commute else 0.5
         )

@@ -128,6 +128,22 @@ def test_it_works_under_torch_func():
     assert gap(torch.func.grad(loss)(u.detach()), expected) < 1e-12
 
 
+def test_on_rough_data_a_step_is_rehearsed_and_not_foretold():
+    """Here 896 steps have an error of 1.3e-5, and 1,152 a larger one."""
+    equation = snls.Wave(snls.Grid(512), 1.0)
+    u = snls.initial.rough(equation, 2.0, 64)[[0, -1]]
+    solution = snls.solve(equation, u.repeat(8, 1, 1), 20.0, error=1e-5, watch=False)
+    assert (
+        distance(snls.solve(equation, u, 20.0, 20 / 4096, solution.scheme, watch=False).final, solution.final[:2])
+        < 1e-5
+    )
+
+
+def test_kdv_with_noise_gets_the_resonance_scheme():
+    equation = snls.KdV(snls.Grid(32), 1.0, snls.AdditiveNoise(kappa=0.2))
+    assert assert_meets(equation, snls.initial.rough(equation, 1.5, 4), 0.2, 1e-2).scheme == snls.ResonanceMidpoint()
+
+
 def test_a_sample_that_the_rehearsal_has_not_seen_still_meets_it():
     lam = torch.ones(16, dtype=torch.float64).index_fill(0, torch.tensor(7), 12.0)
     equation, u = setting(32, 16, theta=3.0, noise=None, lam=lam)

@@ -26,11 +26,12 @@ class Reading(NamedTuple):
     gap: float = math.inf  # from the run at twice the step
     error: float = math.inf
     order: float = math.nan
+    is_regular: bool = False  # whether it tells of other steps. On rough data, more of them may do worse.
 
     def at(self, steps: int, order: float) -> "Reading":
         """As it would be with other steps."""
         factor = 1.0 if math.isnan(order) else (self.steps / steps) ** order
-        return Reading(steps, self.gap * factor, self.error * factor, self.order)
+        return self._replace(steps=steps, gap=self.gap * factor, error=self.error * factor)
 
     def for_a_gap(self, gap: float, floor: float) -> "Reading":
         """That of other samples, whose error is in the same ratio to their gap."""
@@ -54,13 +55,17 @@ class Trial(NamedTuple):
         is_seen = 0 < self.gap < STALLED * self.coarse_gap and self.coarse_gap < APART
         return math.log2(self.coarse_gap / self.gap) if is_seen else math.nan
 
-    def at_twice_the_step(self, error: float, floor: float) -> Reading:
-        """Of the second run, from the error of the first."""
+    def shows(self, order: float, is_noisy: bool) -> bool:
+        """That order, with differences that repeat. Those of noise must have nothing to do with each other."""
+        return abs(self.order - order) < 0.4 and (abs(self.alignment) < 0.2 if is_noisy else self.alignment > 0.9)
+
+    def at_twice_the_step(self, first: Reading, floor: float) -> Reading:
+        """Of the second run, from that of the first."""
         if self.steady_pairs < 2 or self.coarse_gap >= APART:
             return Reading(self.steps // 2)
-        square = self.gap**2 + error**2 + 2 * max(self.alignment, 0.0) * self.gap * error
-        is_exact = max(self.gap, self.coarse_gap) <= 10 * floor
-        return Reading(self.steps // 2, self.coarse_gap, error if is_exact else math.sqrt(square), self.order)
+        square = self.gap**2 + first.error**2 + 2 * max(self.alignment, 0.0) * self.gap * first.error
+        error = first.error if max(self.gap, self.coarse_gap) <= 10 * floor else math.sqrt(square)
+        return Reading(self.steps // 2, self.coarse_gap, error, self.order, first.is_regular)
 
     def error(self, most_order: float, floor: float) -> float:
         """The sum of all the differences that are still to come, for a scheme of this order and round-off.

@@ -11,7 +11,7 @@ from .trials import Trials
 FIRST = 16  # steps
 MARGIN = 1.12  # on the steps that a trial foretells. A run that misses has to be paid for twice.
 LEAP = 8  # the next trial has at most this many times the steps
-STRETCH = 1.4  # and the answer at most this many times those of a rehearsal
+STRETCH = 1.4  # and the answer at most this many times those of a regular rehearsal
 WORTH_A_TRIAL = 2**24  # steps of Strang times points, which take about as long as it does to set one up
 FEW = 8  # paths. With fewer, a gap may be small by chance.
 log = logging.getLogger("snls_torch.accuracy")
@@ -49,9 +49,14 @@ class Ladder:
     def follow(self, plan: Reading) -> None:
         """Take the run that was rehearsed. If it only just misses, a rehearsal still holds for the next."""
         self.climb(plan)
-        if not self.is_done and self.forecast <= STRETCH * plan.steps:
+        if not self.is_done and self._is_near:
             self.next = self.demand.count(self.forecast)
             self.climb(self.reading.at(self.next, self._trusted_order))
+
+    @property
+    def _is_near(self) -> bool:
+        """Whether the latest reading holds for the steps of the forecast."""
+        return self.reading.is_regular and self.forecast <= min(STRETCH * self.reading.steps, self.demand.most)
 
     def _is_believed(self, reading: Reading, is_rehearsed: bool) -> bool:
         scheme, trials, error = self.candidate.scheme, self.trials, self.demand.error
@@ -66,11 +71,13 @@ class Ladder:
         return trial, self._read(trial)
 
     def _read(self, trial: Trial) -> Reading:
-        order, gap = self.candidate.order, trial.gap
-        if self.trials.task.equation.is_noisy and self.samples < FEW and math.isfinite(trial.order):
+        if not trial.steady_pairs:
+            return Reading(trial.steps)
+        order, gap, is_noisy = self.candidate.order, trial.gap, self.trials.task.equation.is_noisy
+        is_regular = trial.shows(order, is_noisy)
+        if is_noisy and self.samples < FEW and math.isfinite(trial.order):
             trial = trial._replace(gap=max(gap, trial.coarse_gap * 2 ** -(order + 0.5)))
-        error = trial.error(order, self.demand.floor(trial.steps))
-        return Reading(trial.steps, gap, error, trial.order) if trial.steady_pairs else Reading(trial.steps)
+        return Reading(trial.steps, gap, trial.error(order, self.demand.floor(trial.steps)), trial.order, is_regular)
 
     @property
     def _trusted_order(self) -> float:
@@ -101,11 +108,14 @@ class Ladder:
             raise self.demand.too_many_steps(1.2 * self.best, self.forecast)
 
     def _leap(self, hopeful: float) -> float:
-        """To the forecast if it is near, or else to a trial that is still cheap. On one path, doubling is one run."""
-        steps = self.reading.steps
-        if self.forecast > LEAP * steps:
-            return max(2 * steps, min(LEAP * steps, hopeful / 4))
-        return max(self.forecast, 2 * steps * self.trials.has_one_path)
+        """To the forecast if it is near, or else to a trial that is still cheap.
+
+        On one path a doubling is a single run. So half the forecast costs little more than all of it, and may do.
+        """
+        steps, is_reused = self.reading.steps, self.trials.has_one_path
+        if self.forecast <= LEAP * steps and not is_reused:
+            return self.forecast
+        return max(2 * steps, min(LEAP * steps, hopeful / (2 if is_reused else 4)))
 
     def _check_for_a_stall(self, trial: Trial) -> None:
         floor = self.demand.floor(trial.steps)
@@ -128,23 +138,27 @@ class Rehearsal(Ladder):
 
     plan: Reading | None = None
     descents = 0
+    missed = 0  # the most steps that were too few
 
     def _take(self, steps: int, rehearsed: Reading | None) -> tuple[Trial, Reading]:
         if self.trials.has_one_path and self.demand.counts.all and self.demand.counts.most % (2 * steps):
             return super()._take(steps, None)
         trial = self.trials.run(self.candidate.scheme, 2 * steps)
-        return trial, trial.at_twice_the_step(self._read(trial).error, self.demand.floor(2 * steps))
+        return trial, trial.at_twice_the_step(self._read(trial), self.demand.floor(2 * steps))
 
     def _go_on(self, trial: Trial) -> None:
         reading, demand = self.reading, self.demand
-        if reading.error <= demand.error or self.forecast <= min(STRETCH * reading.steps, demand.most):
+        if reading.error <= demand.error or self._is_near:
             plan = reading.at(demand.count(max(self.forecast, reading.steps)), self._trusted_order)
             self.plan = min(self.plan or plan, plan, key=lambda one: one.steps)
+        else:
+            self.missed = max(self.missed, reading.steps)
         if self.plan is None:
             super()._go_on(trial)
             return
         # Fewer steps are never taken untried: on rough data the error falls in sudden drops.
-        self.next, points = demand.count(max(4, self.forecast)), math.prod(self.trials.task.equation.shape)
+        fewer = self.forecast if self.forecast > self.missed else math.sqrt(self.missed * self.plan.steps)
+        self.next, points = demand.count(max(4, fewer)), math.prod(self.trials.task.equation.shape)
         gain = 1.5 * (self.plan.steps - self.next) * demand.samples - 3.5 * self.next * self.samples
         self.is_done = self.descents > 1 or gain * points * self.candidate.cost < WORTH_A_TRIAL
         self.descents, self.forecast = self.descents + 1, self.plan.steps if self.is_done else self.next

@@ -51,8 +51,14 @@ class _Race:
             if not self.ladders or (error.cause in ("chaos", "round-off") and ladder is self.leader):
                 raise min(self.refusals[::-1], key=lambda one: one.reachable) from None
 
+    def _may_win(self, rival: Ladder) -> bool:
+        """Once the leader shows its order, a lower one cannot. Nor can any other if the error is that of the noise."""
+        leader = self.leader
+        is_a_match = rival.candidate.order >= leader.candidate.order and not leader.trials.task.equation.is_noisy
+        return rival is not leader and not rival.is_done and (is_a_match or not leader.reading.is_regular)
+
     def _challenge(self, stake: float) -> None:
-        for rival in [one for one in self.ladders if one is not self.leader and not one.is_done]:
+        for rival in list(filter(self._may_win, self.ladders)):
             steps = rival.demand.count(stake * min(RIVAL_SHARE / self.share, 0.6) / rival.candidate.cost)
             if steps >= max(FIRST, 2 * rival.reading.steps) and not self.answers:
                 rival.next = steps
