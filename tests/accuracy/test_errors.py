@@ -147,10 +147,9 @@ def test_kdv_with_noise_gets_the_resonance_scheme():
 def test_a_sample_that_the_rehearsal_has_not_seen_still_meets_it():
     lam = torch.ones(16, dtype=torch.float64).index_fill(0, torch.tensor(7), 12.0)
     equation, u = setting(32, 16, theta=3.0, noise=None, lam=lam)
-    assert (
-        assert_meets(equation, u, 0.5, 1e-7).stats.steps
-        > 3 * snls.solve(equation.replaced("lam", 1.0), u, 0.5, error=1e-7).stats.steps
-    )
+    rehearsed = snls.solve(equation.replaced("lam", 1.0), u, 0.5, error=1e-7)
+    assert true_error(equation, u, snls.solve(equation, u, 0.5, rehearsed.dt, rehearsed.scheme, watch=False)) > 5e-7
+    assert_meets(equation, u, 0.5, 1e-7)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import snls_torch as snls
+from snls_torch.schemes.splitting import Splitting
 from tests import direct_sums
 from tests.support import CATALOGUE, gap, rms, setting, silence, slope
 
@@ -17,12 +18,14 @@ TABLEAUX = [name for name in CATALOGUE if name.startswith("rk-")]
 
 
 @functools.cache
-def exact(kind):
+def exact(kind, aliased=False):
+    """Splitting takes the cubic term at the points, which moves its limit by 1e-10."""
     sums = direct_sums.Sums(GRID, 1.0)
 
     def rate(t, v):
-        forced = direct_sums.fft(POTENTIALS[kind](t, GRID.x).numpy() * direct_sums.ifft(v))
-        return -1j * (sums.k**2 * v + sums.cubic(1, v) + forced)
+        u = direct_sums.ifft(v)
+        cubic = direct_sums.fft(abs(u) ** 2 * u) if aliased else sums.cubic(1, v)
+        return -1j * (sums.k**2 * v + cubic + direct_sums.fft(POTENTIALS[kind](t, GRID.x).numpy() * u))
 
     start = direct_sums.fft(snls.initial.smooth(GRID, 1.0).numpy())
     return torch.from_numpy(
@@ -37,7 +40,7 @@ def test_the_stated_order_and_an_honest_error_estimate(name, kind):
     equation, u, scheme = snls.SNLS(GRID, potential=potential), snls.initial.smooth(GRID, 1.0), CATALOGUE[name]
     steps = 2.0 ** -np.arange(6, 9)
     runs = [snls.solve(equation, u, 0.25, dt, scheme, estimate_error=True) for dt in steps]
-    errors = [rms(run.final - exact(kind)) for run in runs]
+    errors = [rms(run.final - exact(kind, isinstance(scheme, Splitting))) for run in runs]
     assert slope(steps, errors) == pytest.approx(scheme.order(noisy=False), abs=0.15)
     assert float(runs[-1].error().strong_error[-1]) == pytest.approx(errors[-1], rel=0.1)
 
