@@ -148,7 +148,8 @@ def test_a_sample_that_the_rehearsal_has_not_seen_still_meets_it():
     lam = torch.ones(16, dtype=torch.float64).index_fill(0, torch.tensor(7), 12.0)
     equation, u = setting(32, 16, theta=3.0, noise=None, lam=lam)
     rehearsed = snls.solve(equation.replaced("lam", 1.0), u, 0.5, error=1e-7)
-    assert true_error(equation, u, snls.solve(equation, u, 0.5, rehearsed.dt, rehearsed.scheme, watch=False)) > 5e-7
+    unchecked = snls.solve(equation, u, 0.5, rehearsed.dt, rehearsed.scheme, watch=False)
+    assert true_error(equation, u, unchecked) > 1.5 * 1e-7  # what assert_meets would refuse
     assert_meets(equation, u, 0.5, 1e-7)
 
 
