@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 
 import numpy as np
 from torch import Tensor
@@ -19,8 +18,8 @@ def quartic(u: Tensor) -> Tensor:
     return (u.real.square() + u.imag.square()).square().mean(-1)
 
 
-def _expectation(error: float, seed: int, scheme: snls.Scheme | None = None) -> snls.Expectation:
-    return snls.expectation(quartic, EQUATION, U0, 1.0, error, snls.BrownianPath(seed), scheme=scheme, progress=False)
+def _expectation(error: float, seed: int) -> snls.Expectation:
+    return snls.expectation(quartic, EQUATION, U0, 1.0, error, snls.BrownianPath(seed), progress=False)
 
 
 @functools.cache
@@ -31,22 +30,21 @@ def _reference() -> snls.Expectation:
 
 def multilevel() -> list[Row]:
     """Beside plain sampling to the same error, at each step whose bias allows it. That is timed on 8,192 paths."""
-    levels, rows = _reference().levels, list[Row]()
+    levels, found = _reference().levels, _expectation(ERROR, 0)
+    biases = {one.steps: abs(sum(finer.mean for finer in levels[j + 1 :])) for j, one in enumerate(levels)}
+    allowed = [one.steps for one in found.levels if biases.get(one.steps, 0.0) < ERROR]
 
-    def plain(steps: int, scheme: snls.Scheme) -> Tensor:
-        return quartic(snls.solve(EQUATION, U0.expand(PATHS, -1), 1.0, 1 / steps, scheme, watch=False).final)
+    def plain(steps: int) -> Tensor:
+        return quartic(snls.solve(EQUATION, U0.expand(PATHS, -1), 1.0, 1 / steps, found.scheme, watch=False).final)
 
-    start = time.perf_counter()
-    found = _expectation(ERROR, 0)
-    ours = time.perf_counter() - start
-    rows.append({"method": "expectation", "steps": found.levels[-1].steps, "cost": found.cost, "seconds": ours})
-    for j, level in enumerate(levels[:-1]):
-        if (bias := abs(sum(finer.mean for finer in levels[j + 1 :]))) < ERROR:
-            run = functools.partial(plain, level.steps, found.scheme)
-            paths = float(run().var()) / (ERROR**2 - bias**2)
-            seconds = best_times({"": run}, rounds=3)[""] * paths / PATHS
-            rows.append({"method": "plain", "steps": level.steps, "cost": paths * level.steps, "seconds": seconds})
-    return [row | {"times as long": row["seconds"] / ours} for row in rows]
+    runs = {steps: functools.partial(plain, steps) for steps in allowed}
+    times = best_times({"ours": lambda: _expectation(ERROR, 0), **runs}, rounds=5)
+    finest = found.levels[-1].steps
+    rows: list[Row] = [{"method": "expectation", "steps": finest, "cost": found.cost, "seconds": times["ours"]}]
+    for steps in allowed:
+        paths = float(plain(steps).var()) / (ERROR**2 - biases.get(steps, 0.0) ** 2)
+        rows.append({"method": "plain", "steps": steps, "cost": paths * steps, "seconds": times[steps] * paths / PATHS})
+    return [row | {"times as long": row["seconds"] / times["ours"]} for row in rows]
 
 
 def seeds() -> list[Row]:

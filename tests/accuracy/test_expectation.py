@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import snls_torch as snls
 from snls_torch.solver.multilevel import sampler
+from snls_torch.solver.multilevel.levels import Levels
 from snls_torch.solver.multilevel.moments import Moments
 from tests.accuracy import worker
 from tests.support import ROOT, gap, python, setting
@@ -133,6 +134,16 @@ def test_a_level_on_which_a_scheme_fails_is_dropped():
     with pytest.raises(snls.ConvergenceError):
         snls.solve(equation, u, 0.3, 0.3 / 2)
     assert found.error <= 5e-2
+
+
+@pytest.mark.parametrize(("bias", "decay", "pays"), [(0.45, 16, True), (0.2, 16, False), (0.45, 1, False)])
+def test_a_further_level_pays_if_it_is_cheap_and_frees_a_share_of_the_error(bias, decay, pays):
+    levels, error = Levels(8), 1e-3
+    for j, tally in enumerate(levels.tallies):
+        mean = np.array(bias * error * 2 ** (2 - j))
+        tally.values = tally.changes = Moments(1001, mean, np.array(1000 / decay ** (2 * j)))
+    assert levels.bias() == pytest.approx(bias * error)
+    assert levels.depth_pays(error, 128) == pays
 
 
 def test_the_progress_bar(capsys):

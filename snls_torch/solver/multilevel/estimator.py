@@ -90,7 +90,9 @@ class Estimator:
             else:
                 wanted = levels.paths_for(error)
                 lack = max(paths / count for count, paths in zip(held, wanted, strict=True))
-                if levels.tallies[-1].steps < self.sound or levels.bias(0 if lack <= 1 else 2) > MOST_BIAS * error:
+                is_biased = levels.bias(0 if lack <= 1 else 2) > MOST_BIAS * error
+                would_pay = lack > 2 and levels.depth_pays(error, self.pilot)  # paths that are drawn cannot be saved
+                if levels.tallies[-1].steps < self.sound or is_biased or would_pay:
                     levels.deepen()
                     continue
                 if lack <= 1:

@@ -10,7 +10,7 @@ from .moments import Moments
 
 PAIRED = 1.7  # the time of a run and its partner, which draws as much noise, in that of the run
 FIXED = 2.0  # steps that the start of a run and the function at its end are worth
-MOST_BIAS = 0.5  # of the error
+LEAST_BIAS, MOST_BIAS = 0.3, 0.5  # the share of the error that is kept for it
 
 
 class Level(NamedTuple):
@@ -90,10 +90,23 @@ class Levels:
         alone = math.prod(self._effort(second.values, second.steps, False))
         return sum(math.prod(self._effort(*term)) for term in terms) > 1.05 * alone
 
-    def paths_for(self, error: float) -> list[float]:
-        """Those that reach it in the least time. The bias takes its share of the square."""
-        room = error**2 - min(max(self.bias(), 0.3 * error), MOST_BIAS * error) ** 2
+    @property
+    def _efforts(self) -> list[tuple[float, float]]:
         pairs = enumerate(zip(self.tallies, self.terms, strict=True))
-        efforts = [self._effort(term, one.steps, j > 0) for j, (one, term) in pairs]
-        total = sum(map(math.prod, efforts))
-        return [deviation / time * total / room for deviation, time in efforts]
+        return [self._effort(term, one.steps, j > 0) for j, (one, term) in pairs]
+
+    def paths_for(self, error: float) -> list[float]:
+        """Those that reach it in the least time."""
+        total = sum(map(math.prod, self._efforts))
+        return [deviation / time * total / _room(error, self.bias()) for deviation, time in self._efforts]
+
+    def depth_pays(self, error: float, pilot: int) -> bool:
+        """Whether one more level, as much work as the last, would save more by halving the bias than it takes."""
+        total, (deviation, time), bias = sum(map(math.prod, self._efforts)), self._efforts[-1], self.bias()
+        deeper = (total + deviation * time) ** 2 / _room(error, bias / 2) + 2 * pilot * time**2
+        return deeper < total**2 / _room(error, bias)
+
+
+def _room(error: float, bias: float) -> float:
+    """The variance that the bias leaves for the sampling."""
+    return error**2 - min(max(bias, LEAST_BIAS * error), MOST_BIAS * error) ** 2
