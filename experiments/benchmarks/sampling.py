@@ -19,13 +19,13 @@ def quartic(u: Tensor) -> Tensor:
 
 
 def _expectation(error: float, seed: int) -> snls.Expectation:
-    return snls.expectation(quartic, EQUATION, U0, 1.0, error, snls.BrownianPath(seed), progress=False)
+    return snls.expectation(quartic, EQUATION, U0, 1.0, error, snls.BrownianPath(seed), max_cost=1e10, progress=False)
 
 
 @functools.cache
 def _reference() -> snls.Expectation:
-    """With a seed of its own."""
-    return _expectation(ERROR / 3, SEEDS)
+    """With a seed of its own. Its error shifts all the distances alike, so it must be small."""
+    return _expectation(ERROR / 10, SEEDS)
 
 
 def multilevel() -> list[Row]:
@@ -48,7 +48,7 @@ def multilevel() -> list[Row]:
 
 
 def seeds() -> list[Row]:
-    """The distances of 50 expectations from one with a third of their error, whose own error is not taken off."""
+    """The distances of 50 expectations from one with a tenth of their error, whose own error is not taken off."""
     found = [_expectation(ERROR, seed) for seed in range(SEEDS)]
     squares = np.array([float(one.value - _reference().value) ** 2 for one in found])
     rms = math.sqrt(squares.mean())
