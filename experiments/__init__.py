@@ -1,1 +1,1 @@
-"""Experiments that use the public interface alone. Run them from the root of the repository."""
+"""Experiments, which solve through the public interface. Run them from the root of the repository."""
