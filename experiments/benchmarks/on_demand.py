@@ -8,7 +8,7 @@ from typing import Any
 
 import snls_torch as snls
 from snls_torch.schemes.catalogue import named_scheme
-from snls_torch.schemes.choice import COSTS
+from snls_torch.schemes.choice import COSTS, name_of
 from snls_torch.solver import builder
 from snls_torch.solver.accuracy.trials import distance
 
@@ -91,11 +91,12 @@ def _row(name: str, task: Task) -> Row:
     runs = ask, functools.partial(_run, task, SCHEMES[scheme], steps)
     ours, best = map(min, zip(*[[seconds(run, 1) for run in runs] for _ in range(3)], strict=True))
     assert solution.accuracy is not None
+    assert solution.scheme is not None
     return {
         "problem": name,
         "samples": solution.stats.iterations.numel(),
         "asked": f"{task.error:.0e}",
-        "chosen": f"{next(key for key, one in SCHEMES.items() if one == solution.scheme)}, {solution.stats.steps}",
+        "chosen": f"{name_of(solution.scheme)}, {solution.stats.steps}",
         "estimate over asked": solution.accuracy.estimate / task.error,
         "true over asked": true_error(task.equation, task.u0, solution) / task.error,
         "seconds": ours,

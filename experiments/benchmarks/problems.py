@@ -33,10 +33,10 @@ def _cubic(n: int, kappa: float = 0.0, **more: Any) -> snls.SNLS:
     return snls.SNLS(Grid(n), noise=snls.RealNoise(kappa=kappa) if kappa else None, **more)
 
 
-def breather(n: int = 4096, periods: float = 2.0, error: float = 1e-8) -> Task:
-    """The soliton of third order, whose period is pi/4."""
-    equation = snls.SNLS(Grid(n, 48.0), -2.0)
-    return Task(equation, 3 * initial.soliton(equation), periods * math.pi / 4, error)
+def _breather() -> Task:
+    """Two periods of the soliton of third order."""
+    equation = snls.SNLS(Grid(4096, 48.0), -2.0)
+    return Task(equation, 3 * initial.soliton(equation), math.pi / 2, 1e-8)
 
 
 def _supercontinuum() -> Task:
@@ -66,7 +66,7 @@ def _thermal() -> Task:
 
 
 PROBLEMS: dict[str, Callable[[], Task]] = {
-    "third-order soliton": breather,
+    "third-order soliton": _breather,
     "smooth": lambda: _smooth(_cubic(256), 1024, 2.0, 1e-8),
     "smooth, long": lambda: _smooth(_cubic(128), 64, 100.0, 1e-6),
     "smooth, V(t, x) and quintic": lambda: _smooth(

@@ -271,3 +271,8 @@ class RecordedPath:
             parts[1] = parts[1] * AREA_TO_MOMENT
         fine = torch.stack(parts, -2) if moments > 1 else parts[0].unsqueeze(-2)
         return _merge(fine.unflatten(-3, (steps, ratio)), ratio, range(ratio), {})
+
+
+def path_step(path: BrownianPath | RecordedPath) -> float | None:
+    """The finest step that it has, if there is one."""
+    return path.dt if isinstance(path, RecordedPath) else path.resolution

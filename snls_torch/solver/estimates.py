@@ -10,7 +10,7 @@ from torch import Tensor
 from ..equations.base import Equation
 from ..model.fourier import interpolated, pad, twice
 from ..model.noise import Channels, channels_for
-from ..model.paths import BrownianPath, RecordedPath
+from ..model.paths import BrownianPath, RecordedPath, path_step
 from ..model.times import whole_steps
 
 
@@ -53,7 +53,7 @@ def doubled(
 
 def halvable(path: BrownianPath | RecordedPath, dt: float) -> BrownianPath | RecordedPath:
     """The path for a run at `dt` and one at `dt / 2` to share."""
-    fine_dt = path.dt if isinstance(path, RecordedPath) else path.resolution
+    fine_dt = path_step(path)
     if isinstance(path, BrownianPath) and fine_dt is None:
         return dataclasses.replace(path, resolution=dt / 2)
     if fine_dt is not None and not whole_steps(0, dt / 2, fine_dt):

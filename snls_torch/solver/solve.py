@@ -14,9 +14,8 @@ from ..equations.base import Equation
 from ..model.checks import as_tensor, has_values, own_precision, require_finite, to_numpy
 from ..model.memory import SMALL, require_memory
 from ..model.messages import NoiseReuseWarning, ResolutionWarning, warn
-from ..model.paths import BrownianPath, RecordedPath
+from ..model.paths import BrownianPath, RecordedPath, path_step
 from ..schemes.base import Scheme
-from .accuracy.counts import path_step
 from .accuracy.demand import Demand
 from .accuracy.runs import task_for
 from .accuracy.search import checked_error, cost_limit, search

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from ...model.checks import as_real, finite_number
-from ...model.paths import BrownianPath, RecordedPath
 from ...model.times import DOUBLE, SINGLE, is_single, whole_steps
 
 MOST_FOR_SAVING = 10**7  # steps. Times that need more to fall on them have no common step.
@@ -42,21 +41,16 @@ def _unit(start: float, end: float, save_at: Any) -> int:
     return unit
 
 
-def path_step(path: BrownianPath | RecordedPath) -> float | None:
-    """The finest step that it has, if there is one."""
-    return path.dt if isinstance(path, RecordedPath) else path.resolution
-
-
 class Counts:
     """Each is a multiple of `unit`, so that saved times fall on steps. With a `fine_dt`, each step is made of those."""
 
     def __init__(
         self, start: float, end: float, save_at: Any = None, fine_dt: float | None = None, unit: int = 1
     ) -> None:
-        self.span, self.all = abs(end - start), None
+        self.all = None
         self.unit = unit if save_at is None else math.lcm(unit, _unit(start, end, save_at))
         if fine_dt is not None:
-            if not (most := whole_steps(0.0, self.span, fine_dt)) or most % self.unit:
+            if not (most := whole_steps(0.0, abs(end - start), fine_dt)) or most % self.unit:
                 raise ValueError(
                     f"The run from {start:g} to {end:g} must be cut into a multiple of {self.unit} steps, each a "
                     f"multiple of the path's step {fine_dt:g}, and cannot be. Move its end or the times that it saves."

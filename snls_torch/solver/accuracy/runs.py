@@ -12,7 +12,7 @@ from torch import Tensor
 from ...equations.base import Equation
 from ...model.checks import finite_number, has_values, own_precision, require_finite
 from ...model.messages import holding
-from ...model.paths import BrownianPath, RecordedPath
+from ...model.paths import BrownianPath, RecordedPath, path_step
 from ...model.times import as_meant
 from ...schemes.base import Scheme
 from ..inputs import Inputs
@@ -21,7 +21,7 @@ from ..problem import Problem, StepTooLongError
 from ..report import FAILED_STEP
 from ..schedule import Schedule
 from ..solution import ConvergenceError, Solution
-from .counts import Counts, path_step
+from .counts import Counts
 
 Path = BrownianPath | RecordedPath
 Solver = Callable[[Scheme, float, Path], Solution]  # from a scheme, a step and a path

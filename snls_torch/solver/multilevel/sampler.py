@@ -70,9 +70,8 @@ class Sampler:
 
         def value(dt: float) -> Tensor:
             found = self.f(run(dt=dt, scheme=self.scheme).final)
-            require_finite(
-                found := found if found.is_floating_point() or found.is_complex() else found.double(), "f(u)"
-            )
+            found = found if found.is_floating_point() or found.is_complex() else found.double()
+            require_finite(found, "f(u)")
             return found
 
         fine = value(dt)
