@@ -22,7 +22,8 @@ def _placed(multiplier: Multiplier, like: Tensor) -> Multiplier:
     return tuple(tuple(map(place, row)) for row in multiplier) if isinstance(multiplier, tuple) else place(multiplier)
 
 
-def _times(multiplier: Multiplier, v: Tensor, axis: int) -> Tensor:
+def multiplied(multiplier: Multiplier, v: Tensor, axis: int) -> Tensor:
+    """The modes `v`, whose rows lie along `axis`."""
     if not isinstance(multiplier, tuple):
         return multiplier * v
     columns = v.split(1, axis)
@@ -72,7 +73,7 @@ class LinearFlows:
             if others:
                 return product_filter([multiplier, *others], u)
         ndim = self.equation.grid.ndim
-        u = to_grid(_times(multiplier, to_modes(u, ndim), -1 - ndim), ndim)
+        u = to_grid(multiplied(multiplier, to_modes(u, ndim), -1 - ndim), ndim)
         return u if self.equation.is_complex else u.real
 
 

@@ -249,12 +249,8 @@ class SNLS(Schrodinger):
         return bright_soliton(y, a, self.lam, velocity, one_number(self.dispersion, "dispersion"))
 
 
-def require_cubic(equation: Equation, user: str, plain: bool = False) -> None:
-    """A `plain` one has u_xx, a steady lam, at most one Stratonovich field of noise, and no term but a quintic."""
-    if "cubic" not in equation.offers:
-        raise ValueError(f"{user} is for SNLS, and not for {type(equation).__name__}.")
-    if plain:
-        require_line(equation.grid, user)
+def beyond_plain(equation: Equation) -> list[str]:
+    """A plain SNLS has u_xx, a steady lam, at most one Stratonovich field of noise, and only a quintic term."""
     noises, terms = listed(equation.noise), [type(term).__name__ for term in equation.terms]
     further = {
         "another dispersion": equation.fixed != {"dispersion": 1.0},
@@ -264,7 +260,15 @@ def require_cubic(equation: Equation, user: str, plain: bool = False) -> None:
         **{type(noise).__name__: isinstance(noise, FlowNoise) for noise in noises},
         **{name: name != "Quintic" for name in terms},
     }
-    if plain and (found := [name for name, has in further.items() if has]):
+    return [name for name, has in further.items() if has]
+
+
+def require_cubic(equation: Equation, user: str, plain: bool = False) -> None:
+    if "cubic" not in equation.offers:
+        raise ValueError(f"{user} is for SNLS, and not for {type(equation).__name__}.")
+    if plain:
+        require_line(equation.grid, user)
+    if plain and (found := beyond_plain(equation)):
         raise ValueError(f"{user} does not model {' or '.join(found)}.")
 
 

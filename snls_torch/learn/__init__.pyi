@@ -1,4 +1,5 @@
 from .base.callbacks import ConservationMonitor as ConservationMonitor
+from .base.data import IntensityData as IntensityData
 from .base.data import SnapshotData as SnapshotData
 from .base.losses import energy_score as energy_score
 from .base.losses import relative_error as relative_error
@@ -10,6 +11,7 @@ from .noise.covariances import LowRankBasis as LowRankBasis
 from .noise.covariances import PowerLawSpectrum as PowerLawSpectrum
 from .noise.fit import NoiseFit as NoiseFit
 from .noise.fit import fit_noise as fit_noise
+from .noise.intervals import Estimate as Estimate
 from .noise.learner import NoiseLearner as NoiseLearner
 from .surrogates.driven_data import SimulatedData as SimulatedData
 from .surrogates.driven_data import StoredData as StoredData

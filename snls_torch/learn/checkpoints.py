@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from ..equations.base import Equation
 from ..io.base.errors import blame
 from ..io.base.facts import report
 from ..io.formats.containers import load_tensors
@@ -15,14 +16,17 @@ from .surrogates.local_term import LocalTermSurrogate
 MODULES = {module.__name__: module for module in (NoiseLearner, FNOSurrogate, LocalTermSurrogate)}
 
 
-def load_checkpoint(path: Path | str) -> Any:
-    """The module in a checkpoint, or in a training folder's. Unlike Lightning's loader, it imports nothing by name."""
+def load_checkpoint(path: Path | str, equation: Equation | None = None) -> Any:
+    """The module in a checkpoint, or in a training folder's. Unlike Lightning's loader, it imports nothing by name.
+
+    A noise that was fitted with an `equation` from Python needs that again.
+    """
     path = Path(path) / CHECKPOINT if Path(path).is_dir() else Path(path)
     with blame(path):
         check_format(checkpoint := load_tensors(path))
         if (name := checkpoint["snls_torch"]["module"]) not in MODULES:
             raise ValueError(f"It holds a {name}, which is not one of {', '.join(MODULES)}.")
-        module = MODULES[name](**checkpoint["hyper_parameters"])
+        module = MODULES[name](**checkpoint["hyper_parameters"] | ({"equation": equation} if equation else {}))
         module.load_state_dict(checkpoint["state_dict"], assign=True)
     report(path, f"a {name} after {checkpoint.get('global_step', 0)} steps")
     return module.eval()

@@ -22,7 +22,7 @@ Points = list[np.ndarray | None]
 
 
 class Mesh(NamedTuple):
-    values: np.ndarray  # (sample, *fields if there are labels, *shape), at the last time
+    values: np.ndarray  # (sample, *fields if there are labels, *shape), at the last time; or a history's every time
     length: tuple[float, ...] | None
     origin: tuple[float, ...] | None
     slack: tuple[float, ...]  # how far rounding may have moved the origin
@@ -83,21 +83,25 @@ def _placed(own: Variables, values: Values, points: Points) -> _Field:
     return _Field(cube, [*axes], f"{values.formula}, placed by its {' and '.join(keys)}")
 
 
-def _arranged(array: np.ndarray, layout: str) -> np.ndarray:
-    """([sample], x, y, [z]), at the last time."""
+def _arranged(array: np.ndarray, layout: str, is_history: bool) -> np.ndarray:
+    """([sample], [time], x, y, [z]). All but a history are taken at their last time."""
+    if is_history and "t" not in layout:
+        raise ValueError(f"No axis of its values, {array.shape}, is that of its t. Name them, as in FILE:axes=stxy.")
     if "c" in layout:
         if array.shape[layout.index("c")] != 2 or np.iscomplexobj(array):
             raise ValueError(f"The axis c of {array.shape} must hold two real parts.")
         real, imaginary = np.moveaxis(array, layout.index("c"), 0)
         array, layout = real + 1j * imaginary, layout.replace("c", "")
-    if "t" in layout:
+    if "t" in layout and not is_history:
         array, layout = np.take(array, -1, layout.index("t")), layout.replace("t", "")
-    return array.transpose([layout.index(letter) for letter in ("s", *AXES) if letter in layout])
+    return array.transpose([layout.index(letter) for letter in ("s", "t", *AXES) if letter in layout])
 
 
 def _one_field(own: Variables, wanted: Wanted, names: list[str | None], points: Points, n: list[Any]) -> _Field:
     """`names` and `points` are those of the coordinates."""
     (array, variables, formula), space = (values := choose_values(own, wanted)), AXES[: len(n)]
+    if wanted.is_history and own.are_columns:
+        raise ValueError("A history on several axes must be an array (sample, time, x, y), and not a table.")
     if all(x is not None and x.shape == array.shape[-x.ndim :] and (x.ndim > 1 or own.are_columns) for x in points):
         return _placed(own, values, points)
     if own.are_columns:
@@ -105,14 +109,15 @@ def _one_field(own: Variables, wanted: Wanted, names: list[str | None], points: 
     asked = tuple(size or (0 if x is None else len(x)) for size, x in zip(n, points, strict=True))
     if array.ndim < len(n):
         raise ValueError(f"The field, {formula}, {axes_fault(array.shape, asked)}")
-    found = _arranged(array, layout := _layout(own, variables[0], array.shape, names))
+    found = _arranged(array, layout := _layout(own, variables[0], array.shape, names), wanted.is_history)
     shape, remedy = found.shape[-len(n) :], f"FILE:axes={''.join(space[::-1])}, say, names the axes in their order."
     if any(wish and size not in (wish, wish + 1) for size, wish in zip(shape, asked, strict=True)):
         raise ValueError(f"The field, {formula}, {axes_fault(found.shape, asked)} {remedy}")
     for axis, size, x in zip(space, shape, points, strict=True):
         if x is not None and x.shape != (size,):
             raise ValueError(f"Its {axis} has shape {x.shape}, but its values have shape {found.shape}. {remedy}")
-    facts = f"{formula} as ({', '.join(MEANINGS[letter] for letter in layout)})" + ", at its end" * ("t" in layout)
+    facts = f"{formula} as ({', '.join(MEANINGS[letter] for letter in layout)})"
+    facts += ", at its end" * ("t" in layout and not wanted.is_history)
     return _Field(found.reshape(-1, *shape), points, facts)
 
 
@@ -144,7 +149,7 @@ def read_mesh(source: Source, n: Any, length: Any, wanted: Wanted, labels: Seque
     with open_variables(source) as variables:
         lengths = for_each_axis(length or variables.number("length", "L"), ndim, "length")
         values, points, facts = _fields(variables, wanted, labels, n)
-    if not np.isfinite(values).all():
+    if not (wanted.is_history or np.isfinite(values).all()):
         raise ValueError(f"It has NaN or infinity at index {tuple(np.argwhere(~np.isfinite(values))[0, 1:].tolist())}.")
     origins, slack, shape = [], [], values.shape[-ndim:]
     for axis, x in enumerate(points):
@@ -152,7 +157,7 @@ def read_mesh(source: Source, n: Any, length: Any, wanted: Wanted, labels: Seque
         if x is not None and (np.diff(x) < 0).any():
             lines, x = lines[..., np.argsort(x)], np.sort(x)
         try:
-            count, lengths[axis] = fit_torus(lines, x, n[axis], lengths[axis])
+            count, lengths[axis] = fit_torus(np.nan_to_num(lines, posinf=0, neginf=0), x, n[axis], lengths[axis])
         except ValueError as error:
             shapes = f" It has shape {shape}, and the grid {tuple(n)}." * all(n)
             raise ValueError(f"Along {AXES[axis]}: {error}{shapes}") from None

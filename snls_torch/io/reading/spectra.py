@@ -11,6 +11,7 @@ from torch import Tensor
 from ...model.checks import axes_fault
 from ...model.grid import Grid, mode_numbers
 from ...model.messages import AmbiguityWarning, warn
+from ...model.shells import SPACING, least_wavenumber, nearest, radius_of_modes
 from ..base.errors import blame
 from ..base.facts import report
 from ..base.naming import last_part
@@ -146,10 +147,22 @@ def _on_several_axes(source: Source, grid: Grid) -> Tensor:
     with open_variables(source) as variables:
         kind, name = _values(variables)
         values, label = real(variables[name], "A spectrum"), variables.label(name)
+        axis = _columns(variables)[1] if values.ndim == 1 else None
+    if axis is not None:
+        report(source.path, f"{kind} = {label}", f"on shells of {axis.kind} = {axis.label}")
+        return torch.from_numpy(_by_shell(_phi(kind, values, label), axis, grid))
     if values.shape != grid.shape:
         raise ValueError(f"Its {kind} {axes_fault(values.shape, grid.shape)} It needs a value for each mode.")
     report(source.path, f"{kind} = {label}", "in FFT order")
     return torch.from_numpy(_phi(kind, values, label))
+
+
+def _by_shell(phi: np.ndarray, axis: _Column, grid: Grid) -> np.ndarray:
+    radii, order = np.unique(axis.values / (least_wavenumber(grid) if axis.kind == "k" else 1), return_index=True)
+    if len(radii) < len(phi) or radii[0] < 0:
+        raise ValueError(f"On several axes, its {axis.kind} is a modulus: none may be negative or come twice.")
+    radius = radius_of_modes(grid)
+    return phi[order][nearest(radii, radius)] * (radii[0] <= SPACING * radius) * (radius <= SPACING * radii[-1])
 
 
 def _phi(kind: str, values: np.ndarray, label: str) -> np.ndarray:
@@ -164,7 +177,8 @@ def read_spectrum(source: Path | str, grid: Grid) -> Tensor:
     The file lists those values, or all n in FFT order, or gives them by `mode` or `k`, of either sign or both. Then
     a mode that is not listed gets no noise, and one beyond the grid is left out.
 
-    On a grid of several axes, the file has a value for each mode, in FFT order.
+    On a grid of several axes, the file has a value for each mode, in FFT order. Or it lists |k|, or its `mode` number
+    on the longest axis, and each mode within that range takes the nearest value.
     """
     with blame(source):
         if grid.ndim > 1:

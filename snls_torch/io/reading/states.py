@@ -49,9 +49,9 @@ class OnGrid(NamedTuple):
     slack: float  # how far rounding may have moved the origin
 
 
-def _read_fields(variables: Variables, labels: Sequence[str], n: int | None, has_length: bool) -> Field:
+def read_fields(variables: Variables, wanted: Wanted, labels: Sequence[str], n: int | None, has_length: bool) -> Field:
     """With values (sample, time, field, x)."""
-    parts = [own and read_field(own, STATE, n, has_length=has_length) for own in split_fields(variables, [*labels])]
+    parts = [own and read_field(own, wanted, n, has_length=has_length) for own in split_fields(variables, [*labels])]
     if (first := next((part for part in parts if part), None)) is None:
         raise ValueError("At least one field must come from the file.")
     if len(shapes := [part.values.shape for part in parts if part]) > shapes.count(shapes[0]):
@@ -68,7 +68,7 @@ def read_on_grid(
         length = length or variables.number("length", "L")
         has_length, dx = length is not None, variables.number("dx")
         if labels:
-            field = _read_fields(variables, labels, n, has_length)
+            field = read_fields(variables, STATE, labels, n, has_length)
         else:
             field = read_field(variables, wanted, n, has_length=has_length)
     u = field.values[0, -1] if len(field.values) == 1 else field.values[:, -1]
@@ -119,6 +119,10 @@ def _on_a_mesh(source: Source, n: Any, length: Any, labels: Sequence[str], real:
     return state
 
 
+def labels_of(fields: int | Sequence[str]) -> Sequence[str]:
+    return fields if isinstance(fields, Sequence) else [f"u{a + 1}" for a in range(whole_number(fields, "fields", 1))]
+
+
 def read_state(
     source: Path | str,
     n: Any = None,
@@ -141,7 +145,7 @@ def read_state(
     Raises:
         ValueError: naming the file and the cause. If the file has two readings, it names both and their options.
     """
-    labels = fields if isinstance(fields, Sequence) else [f"u{a + 1}" for a in range(whole_number(fields, "fields", 1))]
+    labels = labels_of(fields)
     n, length = (per_axis([*x]) if np.ndim(x) else x for x in (n, length))
     with blame(source):
         parsed = parse_source(source)

@@ -1,34 +1,67 @@
 """Snapshots of a field, as another solver or an instrument may have stored them."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...equations.snls import require_cubic
+from ...equations.snls import beyond_plain
+from ...model.checks import whole_number
 from ...model.grid import Grid
 from ..base.errors import blame
 from ..base.facts import report, torus_facts
 from ..base.naming import find
 from ..base.sources import Source, parse_source
+from ..stored.layout import CONSTANTS
 from ..stored.run import Run, is_run
+from ..stored.setup import physics_of
 from .axes import coordinates
 from .coordinates import fit_torus, origin_of
 from .fields import Field, points_of, read_field
-from .values import HISTORY, PARTS, POTENTIAL, choose_values
+from .meshes import read_mesh
+from .states import labels_of, read_fields, read_state
+from .values import FRAMES, HISTORY, PARTS, POTENTIAL, Wanted, choose_values
 from .variables import Variables, open_variables
 
-NOT_COMPLEX = "Its u is real. The complex field is needed, not its modulus or real part."
+NOT_COMPLEX = (
+    "Its u is real. The complex field is needed, not its modulus or real part. If it is abs(u)^2, add --intensity; "
+    "if the equation is real, name that."
+)
+BAD_TIMES = "Its t must hold at least two times, and none twice."
 
 
-class Trajectories(NamedTuple):
-    u: Tensor  # (sample, time, x), complex128; a snapshot may hold NaN
+class _Snapshots(NamedTuple):
+    u: Tensor  # (sample, time, *equation.shape), complex128 or float64; a snapshot may hold NaN
     t: Tensor  # ascending
     grid: Grid
     lam: float | None = None  # if the file gives it
     potential: Tensor | None = None
+
+
+class Trajectories(_Snapshots):
+    """It unpacks as `u, t, grid, lam, potential`.
+
+    Attributes:
+        physics: the settings and arrays of a run, if those five do not tell its equation.
+        initial: the states at t = 0, one or one for each sample. If they are given, `u` holds only the intensities
+            abs(u)^2, (sample, time, *grid.shape), summed over any fields.
+    """
+
+    physics: dict[str, Any] | None = None
+    initial: Tensor | None = None
+
+    def __new__(
+        cls, *values: Any, physics: dict[str, Any] | None = None, initial: Tensor | None = None, **named: Any
+    ) -> Self:
+        self = super().__new__(cls, *values, **named)
+        self.physics, self.initial = physics, initial
+        return self
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | {"physics": self.physics, "initial": self.initial} | changes)
 
 
 def _roughness_in_time(u: np.ndarray, t: np.ndarray, x: np.ndarray) -> float:
@@ -41,24 +74,25 @@ def _roughness_in_time(u: np.ndarray, t: np.ndarray, x: np.ndarray) -> float:
     return float((abs(distance) + 1e-3) * (np.nanmean(abs(np.diff(mass))) / np.nanmean(mass) + 0.01))
 
 
-def _from_run(source: Source) -> Trajectories:
+def _from_run(source: Source, intensity: bool) -> Trajectories:
     with Run(source.path) as run:
-        require_cubic(run.equation, "Reading trajectories to learn from", plain=True)
-        if run.settings.noise not in ("real", "basis", "none"):
-            raise ValueError(f"That run has {run.settings.noise} noise. Only real multiplicative noise can be learned.")
-        if run.settings.quintic:
-            raise ValueError("That run has a quintic term, which the noise fit does not model.")
-        potential = torch.from_numpy(run.read("potential")) if "potential" in run.file else None
-        states, times = torch.from_numpy(run.read("u")).to(torch.complex128), torch.from_numpy(run.read("t"))
-        return Trajectories(states, times, run.grid, run.settings.lam, potential)
+        settings, equation = run.settings, run.equation
+        constants = {name: run.read(name) for name in CONSTANTS if name in run.file}
+        u, t = equation.as_state(run.read("u")), torch.from_numpy(run.read("t"))
+    u, grid = u.to(torch.complex128 if equation.is_complex else torch.float64), equation.grid
+    is_plain = settings.equation == "nls" and grid.ndim == 1 and not (equation.terms or beyond_plain(equation))
+    physics = None if is_plain and settings.noise in ("real", "basis", "none") else physics_of(settings, constants)
+    potential = torch.from_numpy(constants["potential"]) if "potential" in constants else None
+    found = Trajectories(u, t, grid, settings.lam if hasattr(equation, "lam") else None, potential, physics=physics)
+    return found._replace(u=equation.density(u), initial=u[:, 0]) if intensity else found
 
 
-def _field(variables: Variables) -> Field:
-    """Where two axes have one length, the free flow tells them apart."""
+def _field(variables: Variables, wanted: Wanted, real: bool) -> Field:
+    """Where two axes of a complex field have one length, the free flow tells them apart."""
     needs = f"only {variables.listing()}. It needs u (sample, time, x), t and x; name others as in FILE:u=A,x=T,t=Z."
     if not (variables.having(None, "state", *PARTS) or variables.options.keys() & {"u", *PARTS}):
         raise ValueError(f"It has no array 'u', {needs}")
-    values = choose_values(variables, HISTORY)
+    values = choose_values(variables, wanted)
     x, t = coordinates(variables, values)
     if t is None and x is not None and (unused := [name for name in variables.having("t") if name != x]):
         sizes = f"{variables[unused[0]].size} times and {variables[x].size} points"
@@ -67,15 +101,10 @@ def _field(variables: Variables) -> Field:
         raise ValueError(f"It has no array {'t' if t is None else 'x'!r}, {needs}")
     times, points = points_of(variables, t, "t"), points_of(variables, x, "x")
     if times.size < values.array.size and len(np.unique(times)) < times.size:
-        raise ValueError("Its t must hold at least two times, and none twice.")
-    if not np.iscomplex(values.array).any() and 2 not in values.array.shape:
+        raise ValueError(BAD_TIMES)
+    if not (real or np.iscomplex(values.array).any() or 2 in values.array.shape):
         raise ValueError(NOT_COMPLEX)
-    field = read_field(variables, HISTORY, judge=lambda u: _roughness_in_time(u, times, points))
-    if field.t is None or len(field.t) < 2:
-        raise ValueError("Its t must hold at least two times, and none twice.")
-    if not np.iscomplex(field.values).any():
-        raise ValueError(NOT_COMPLEX)
-    return field
+    return read_field(variables, wanted, judge=None if real else lambda u: _roughness_in_time(u, times, points))
 
 
 def _potential(variables: Variables, field: Field) -> tuple[np.ndarray | None, str]:
@@ -94,34 +123,103 @@ def _potential(variables: Variables, field: Field) -> tuple[np.ndarray | None, s
     return values if field.order is None else values[field.order], f"V = {variables.label(name)}"
 
 
-def _from_file(source: Source, length: float | None) -> tuple[Trajectories, list[str]]:
+def _on_a_line(
+    source: Source, length: float | None, wanted: Wanted, labels: Sequence[str], real: bool
+) -> tuple[Trajectories, list[str]]:
     with open_variables(source) as variables:
-        field = _field(variables)
+        length = length or variables.number("length")
+        field = (
+            read_fields(variables, wanted, labels, None, bool(length)) if labels else _field(variables, wanted, real)
+        )
+        if field.x is None or field.t is None:
+            raise ValueError("It needs t and x beside its values. Name others as in FILE:x=T,t=Z.")
         values, fact = _potential(variables, field)
-        lam, length = variables.number("lam", "lambda"), length or variables.number("length")
+        lam = variables.number("lam", "lambda")
     n, length = fit_torus(np.nan_to_num(field.values, posinf=0, neginf=0), field.x, length=length)
     assert length is not None
-    assert field.x is not None
-    grid, u = (
-        Grid(n, length, origin_of(field.x, n, length)),
-        torch.from_numpy(np.array(field.values[..., :n], order="C")),
-    )
+    grid, u = Grid(n, length, origin_of(field.x, n, length)), np.array(field.values[..., :n], order="C")
     potential = None if values is None else torch.tensor(values[:n], device="cpu")
-    facts = [f"u = {field.facts[0]}", *field.facts[1:], fact]
-    return Trajectories(u, torch.tensor(field.t, device="cpu"), grid, lam, potential), facts
+    return Trajectories(torch.from_numpy(u), torch.tensor(field.t, device="cpu"), grid, lam, potential), [
+        *field.facts,
+        fact,
+    ]
 
 
-def read_trajectories(source: Path | str, length: float | None = None) -> Trajectories:
+def _on_a_mesh(
+    source: Source, length: Any, wanted: Wanted, labels: Sequence[str], ndim: int
+) -> tuple[Trajectories, list[str]]:
+    with open_variables(source) as variables:
+        if (name := variables.chosen("t") or next(iter(variables.having("t")), None)) is None:
+            raise ValueError(f"It has no array 't', only {variables.listing()}. Name it as in FILE:t=NAME.")
+        t, lam = points_of(variables, name, "t").ravel(), variables.number("lam", "lambda")
+    values, length, origin, _, facts = read_mesh(source, [None] * ndim, length, wanted, labels)
+    if length is None:
+        raise ValueError("It has no coordinates, so the length of the torus is not known. Give that.")
+    if len(values) % len(t):
+        raise ValueError(f"Its {len(values)} snapshots do not match {len(t)} times.")
+    order, grid = np.argsort(t), Grid(values.shape[-ndim:], length, origin or 0.0)
+    u = np.ascontiguousarray(values.reshape(-1, len(t), *values.shape[1:])[:, order])
+    return Trajectories(torch.from_numpy(u), torch.from_numpy(t[order].astype(float)), grid, lam), facts
+
+
+def _from_file(
+    source: Source, length: Any, wanted: Wanted, labels: Sequence[str], real: bool, ndim: int
+) -> tuple[Trajectories, list[str]]:
+    if ndim > 1:
+        found, (formula, *facts) = _on_a_mesh(source, length, wanted, labels, ndim)
+    else:
+        found, (formula, *facts) = _on_a_line(source, length, wanted, labels, real)
+    if len(found.t.unique()) < max(len(found.t), 1 if wanted is FRAMES else 2):
+        raise ValueError(BAD_TIMES)
+    if real == (found.u.is_complex() and bool(found.u.imag.nan_to_num().any())):
+        what = "an intensity" if wanted is FRAMES else "the equation"
+        raise ValueError(f"Its values are complex, but {what} is real." if real else NOT_COMPLEX)
+    u = found.u.real.double() if real else found.u.to(torch.complex128)
+    if wanted is FRAMES and source.options.keys() & {*PARTS}:  # those options give the field, and so the modulus
+        u = u.square()
+    return found._replace(u=u), [f"{'abs(u)^2' if wanted is FRAMES else 'u'} = {formula}", *facts]
+
+
+def read_trajectories(
+    source: Path | str,
+    length: Any = None,
+    *,
+    fields: int | Sequence[str] = (),
+    real: bool = False,
+    dimensions: int = 1,
+    intensity: bool = False,
+    initial: Path | str | None = None,
+) -> Trajectories:
     """`u`, `t` and `x`, with `lam` and `potential` if they are there, from a run or any file that `read_state` takes.
 
     The axes may be in any order and the times unsorted or uneven. A repeated end point is dropped.
+
+    Args:
+        fields, real: as for `read_state`. A run needs neither, nor `dimensions`.
+        dimensions: the axes of the grid. With two or three, the file's potential is not read.
+        intensity: the file holds abs(u)^2. Of a run, only that is kept.
+        initial: for intensities, the file of the states at t = 0. By default they are the same file's `u0`.
     """
+    labels, ndim, intensity = labels_of(fields), whole_number(dimensions, "dimensions", 1), intensity or bool(initial)
     with blame(source):
         parsed = parse_source(source)
-        is_stored = not parsed.options and is_run(parsed.path)
-        found, facts = (_from_run(parsed), ["the run's states"]) if is_stored else _from_file(parsed, length)
+        if not parsed.options and is_run(parsed.path):
+            found, facts = _from_run(parsed, intensity), ["the run's intensities" if intensity else "the run's states"]
+        elif intensity:
+            found, facts = _from_file(parsed, length, FRAMES, (), True, ndim)
+        else:
+            found, facts = _from_file(parsed, length, HISTORY, labels, real, ndim)
+        if intensity and not initial and found.initial is None:
+            with open_variables(parsed) as variables:
+                if (name := find(variables.entries, "u0", "psi0", "initial")) is None:
+                    raise ValueError("Intensities need the state at t = 0. Store it as u0, or give it by --initial.")
+            initial = f"{parsed.path}:{name}"
     grid, lam = found.grid, "" if found.lam is None else f"lam = {found.lam:g}"
     report(
         parsed.path, *facts, lam, f"{len(found.t)} times", torus_facts(grid.n, grid.length, grid.origin, len(found.u))
     )
-    return found
+    return (
+        found._replace(initial=read_state(initial, grid.n, grid.length, fields=labels, real=real).u)
+        if initial
+        else found
+    )

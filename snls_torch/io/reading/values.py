@@ -17,10 +17,12 @@ class Wanted(NamedTuple):
 
     usual: tuple[str, ...]  # names that win over any other, in order
     role: str  # of the names that may hold it
+    is_history: bool = False  # whether every time is wanted, and not just the last
 
 
 STATE = Wanted(("u0", "u", "psi0", "psi", "state", "initial"), "state")
-HISTORY = Wanted(("u", "psi"), "state")
+HISTORY = Wanted(("u", "psi"), "state", is_history=True)
+FRAMES = Wanted(("intensity", "I", "density", "u"), "intensity", is_history=True)
 POTENTIAL = Wanted(("V", "potential"), "potential")
 SOURCE = Wanted(("F", "source", "drive"), "state")
 PARTS = ("re", "im", "abs", "intensity", "phase")
@@ -115,7 +117,7 @@ def choose_values(variables: Variables, wanted: Wanted) -> Values:
         return _combined(variables, parts)
     if usual is not None:
         return _alone(variables, usual, wanted, is_usual=True)
-    named = [name for name in variables.having(wanted.role) if wanted is not HISTORY or not is_initial(name)]
+    named = [name for name in variables.having(wanted.role) if not wanted.is_history or not is_initial(name)]
     if len(named) == 1:
         return _alone(variables, named[0], wanted, is_usual=False)
     return _unnamed(variables, wanted)

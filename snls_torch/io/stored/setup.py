@@ -100,6 +100,20 @@ def equation_of(settings: Settings, constants: dict[str, np.ndarray], grid: Grid
     return entry.load()(grid, **arguments)
 
 
+def physics_of(settings: Settings, constants: dict[str, np.ndarray]) -> dict[str, Any]:
+    """As plain values, which a checkpoint can hold."""
+    return {"settings": settings.model_dump(), **{name: values.tolist() for name, values in constants.items()}}
+
+
+def from_physics(physics: dict[str, Any], **changes: Any) -> tuple[Settings, dict[str, np.ndarray], Grid]:
+    settings = Settings.stored({**physics["settings"], **changes})
+    return (
+        settings,
+        {name: np.array(values) for name, values in physics.items() if name != "settings"},
+        grid_of(settings),
+    )
+
+
 def kind_of(settings: Settings) -> Equation:
     """An equation with the same kind of state, for when the grid is not yet known."""
     return equation_of(

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from torch import Tensor
 
 from ...io.reading.trajectories import Trajectories
 from ...model.checks import whole_number
@@ -27,7 +28,7 @@ def _order(seed: int, epoch: int, count: int) -> np.ndarray:
 
 
 class TransitionData(pl.LightningDataModule):
-    """Batches hold `before` and `after`, (batch, n). `batch_size` is the total over all ranks."""
+    """Batches hold `before` and `after`, (batch, ...). `batch_size` is the total over all ranks."""
 
     def __init__(self, count: int, batch_size: int, seed: int) -> None:
         super().__init__()
@@ -68,40 +69,64 @@ class _Batches:
             yield self.data.batch(number, *place)
 
 
-class SnapshotData(TransitionData):
-    """Snapshots whose noise is unknown. Batches also hold `gap`, the time between the states, in ascending order."""
+def _usable(u: Tensor) -> Tensor:
+    """Of snapshots (sample, time, ...)."""
+    return u.flatten(2).isfinite().all(-1) & (u.flatten(2) != 0).any(-1)
 
-    def __init__(self, trajectories: Trajectories, batch_size: int = 128, seed: int = 0) -> None:
-        u, gaps = trajectories.u, np.diff(trajectories.t.numpy())
-        if not (gaps > 0).all():
+
+def _require_enough(count: int, what: str, usable: Tensor) -> None:
+    spoilt = f"{int((~usable).sum())} snapshots hold NaN or infinity, or are zero"
+    if count < LEAST_TRANSITIONS:
+        cause = "" if usable.all() else f" ({spoilt})"
+        raise ValueError(f"Too little data: {count} {what}{cause}, and at least {LEAST_TRANSITIONS} are needed.")
+    if not usable.all():
+        warnings.warn(f"{spoilt}. They are left out, which leaves {count} {what}.", stacklevel=3)
+
+
+class ObservedData(TransitionData):
+    """Observations whose noise is unknown, in independent parts."""
+
+    def __init__(self, trajectories: Trajectories, count: int, batch_size: int, seed: int) -> None:
+        if not (trajectories.t.diff() > 0).all():
             raise ValueError("The times must ascend. `read_trajectories` sorts those of a file.")
-        _, kinds = np.unique([float(f"{gap:.4g}") for gap in gaps], return_inverse=True)  # the times may be rounded
-        gaps = (np.bincount(kinds, gaps) / np.bincount(kinds))[kinds]
-        usable = u.isfinite().all(-1) & (u != 0).any(-1)
-        sample, time = (usable[:, :-1] & usable[:, 1:]).nonzero().T
-        spoilt = f"{int((~usable).sum())} snapshots hold NaN or infinity, or are zero"
-        if len(sample) < LEAST_TRANSITIONS:
-            cause = "" if usable.all() else f" ({spoilt})"
-            raise ValueError(
-                f"Too little data: {len(sample)} transitions{cause}, and at least {LEAST_TRANSITIONS} are needed."
-            )
-        if not usable.all():
-            warnings.warn(f"{spoilt}. They are left out, which leaves {len(sample)} transitions.", stacklevel=2)
-        super().__init__(len(sample), batch_size, seed)
-        order = torch.from_numpy(gaps)[time].argsort(stable=True)
-        self.trajectories, self.sample, self.time, self.gaps = (
-            trajectories,
-            sample[order],
-            time[order],
-            torch.from_numpy(gaps),
-        )
+        super().__init__(count, batch_size, seed)
+        self.trajectories = trajectories
 
     def choose(self, number: int) -> np.ndarray:
         return np.sort(super().choose(number))
 
+    def spread(self, most: int) -> np.ndarray:
+        """At most this many, from all over the data."""
+        return np.sort(_order(self.seed, 0, self.count)[:most])
+
+    def pieces(self, size: int) -> Iterator[np.ndarray]:
+        """All of them, in random groups of at most this size."""
+        return map(np.sort, np.array_split(_order(self.seed, 0, self.count), math.ceil(self.count / size)))
+
+
+def _require_times(trajectories: Trajectories) -> None:
+    if trajectories.u.ndim < 3 or trajectories.u.shape[1:2] != trajectories.t.shape:
+        shapes = f"u has shape {tuple(trajectories.u.shape)} and t {tuple(trajectories.t.shape)}"
+        raise ValueError(f"{shapes}, but u must be (sample, time, ...), with a time for each snapshot.")
+
+
+class SnapshotData(ObservedData):
+    """Whole states. Batches also hold `gap`, the time between the two, in ascending order, and `start`."""
+
+    def __init__(self, trajectories: Trajectories, batch_size: int = 128, seed: int = 0) -> None:
+        _require_times(trajectories)
+        usable, gaps = _usable(trajectories.u), np.diff(trajectories.t.numpy())
+        sample, time = (usable[:, :-1] & usable[:, 1:]).nonzero().T
+        super().__init__(trajectories, len(sample), batch_size, seed)
+        _require_enough(self.count, "transitions", usable)
+        _, kinds = np.unique([float(f"{gap:.4g}") for gap in gaps], return_inverse=True)  # the times may be rounded
+        gaps = (np.bincount(kinds, gaps) / np.bincount(kinds))[kinds]
+        order = np.lexsort((time.numpy(), gaps[time.numpy()]))
+        self.sample, self.time, self.gaps = sample[order], time[order], torch.from_numpy(gaps)
+
     def transitions(self, indices: np.ndarray) -> Batch:
-        u, sample, time = self.trajectories.u, self.sample[indices], self.time[indices]
-        return {"before": u[sample, time], "after": u[sample, time + 1], "gap": self.gaps[time]}
+        (u, t, *_), sample, time = self.trajectories, self.sample[indices], self.time[indices]
+        return {"before": u[sample, time], "after": u[sample, time + 1], "gap": self.gaps[time], "start": t[time]}
 
     def earlier(self, indices: np.ndarray, samples: int, times: int) -> np.ndarray:
         """The transitions that lie this many samples and times before these, or -1 where there is none."""
@@ -109,6 +134,28 @@ class SnapshotData(TransitionData):
         table[self.sample.numpy() + samples, self.time.numpy() + times] = np.arange(self.count)
         return table[self.sample[indices].numpy(), self.time[indices].numpy()]
 
-    def spread(self, most: int) -> np.ndarray:
-        """At most this many transitions, from all over the data."""
-        return np.sort(_order(self.seed, 0, self.count)[:most])
+
+class IntensityData(ObservedData):
+    """Only the first state of a trajectory is known, so its transition is the whole of it.
+
+    `after` holds the intensities (batch, frames, *grid.shape) at `times[1:]`, and `seen` says which are there.
+    """
+
+    def __init__(self, trajectories: Trajectories, batch_size: int = 32, seed: int = 0) -> None:
+        _require_times(trajectories)
+        (frames, t, *_), initial = trajectories, trajectories.initial
+        if initial is None or frames.is_complex() or t[0] < 0:
+            raise ValueError("Intensities must be real, and need the `initial` state at t = 0, before all of them.")
+        self.frames, self.times = frames[:, t > 0], torch.cat([t.new_zeros(1), t[t > 0]]).double()
+        self.seen = _usable(self.frames)
+        self.sample = self.seen.any(1).nonzero()[:, 0]
+        super().__init__(trajectories, len(self.sample), batch_size, seed)
+        _require_enough(self.count, "trajectories", self.seen)
+        if len(initial) != len(frames):
+            raise ValueError(f"There are {len(initial)} initial states for {len(frames)} trajectories.")
+        self.initial = initial
+
+    def transitions(self, indices: np.ndarray) -> Batch:
+        sample = self.sample[indices]
+        after = self.frames[sample].nan_to_num(0, 0, 0)
+        return {"before": self.initial[sample], "after": after, "seen": self.seen[sample], "times": self.times}

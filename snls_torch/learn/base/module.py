@@ -2,7 +2,7 @@
 
 import math
 import sys
-from typing import Any
+from typing import Any, ClassVar
 
 import pytorch_lightning as pl
 import torch
@@ -10,7 +10,7 @@ import torch
 from ...equations.snls import SNLS
 from ...model.messages import warn
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def warn_of_other_lightning(made: object) -> None:
@@ -24,6 +24,8 @@ def warn_of_other_lightning(made: object) -> None:
 
 class Learner(pl.LightningModule):
     """Adam with a cosine decay over `horizon` steps, and checkpoints that hold only tensors and plain values."""
+
+    LATER_ARGUMENTS: ClassVar[dict[str, Any]] = {}  # what a checkpoint that lacks them was trained with
 
     def __init__(self, learning_rate: float, horizon: int) -> None:
         super().__init__()

@@ -28,11 +28,18 @@ def require_unused(folder: Path, resume: bool) -> None:
         raise ValueError(f"{folder} already holds a result. Add --resume to go on, or choose another --out.")
 
 
-def _require_same(module: Learner, path: Path) -> None:
+def earlier_arguments(folder: Path) -> dict[str, Any]:
+    """Those of the module whose checkpoint is there, if one is."""
+    if not (path := folder / CHECKPOINT).exists():
+        return {}
     with blame(path):
         check_format(checkpoint := load_tensors(path))
-    before, now = dict(checkpoint["hyper_parameters"]), dict(module.hparams)
-    if "physics" in before:
+    return dict(checkpoint["hyper_parameters"])
+
+
+def _require_same(module: Learner, folder: Path) -> None:
+    before, now = module.LATER_ARGUMENTS | earlier_arguments(folder), dict(module.hparams)
+    if before.get("physics"):
         settings = Settings.stored(before["physics"]["settings"]).model_dump()
         before["physics"] = {**before["physics"], "settings": settings}
     if changed := sorted(
@@ -94,7 +101,7 @@ def train(
         if folder and leads:
             require_unused(folder, resume)
         if saved:
-            _require_same(module, saved)
+            _require_same(module, saved.parent)
         with warnings.catch_warnings():  # the folder holds the lock
             warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty")
             trainer.fit(module, data, ckpt_path=saved, weights_only=True)

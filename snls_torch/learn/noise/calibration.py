@@ -1,85 +1,139 @@
 """Choosing a noise fit's numerical settings from its data."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import scipy.optimize
+import torch
 from torch import Tensor
 
-from ...equations.snls import SNLS
-from ...model.fourier import abs2, to_modes
+from ...model.fourier import abs2
+from ...model.grid import squared_wavenumbers
 from ...schemes.catalogue import make_scheme
+from ...schemes.choice import name_of
+from ...schemes.splitting import GaussSplitting
 from ...solver.solution import ConvergenceError
-from ..base.data import Batch, SnapshotData
-from .learner import across_gaps
+from ..base.data import Batch, ObservedData
+from .coordinates import Coordinates
+from .forecast import Forecast, frame_count, longest_gap
+from .learner import NoiseLearner
+from .response import reals
+from .screening import first_floor, require_every_frame, require_memory_of_the_start
+from .start import first_noise, fit_the_calm_run, negligible, scan_the_cubic_term, variance_by_entry
 
-TRANSITIONS, MOST_STEPS = 256, 256
-SPACES = ("averaged", "gauss-splitting")  # Galerkin and collocation: the data's solver may have been either
+MOST_STEPS, BANDS = 512, 8
+LADDER = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+LARGEST_MATCHED, LARGEST_RESPONSE = 256, 2**21  # real numbers in a residual, and in its response to the noise
 
 
 class Calibration(NamedTuple):
-    arguments: dict[str, Any]  # for NoiseLearner
-    doubt: Tensor  # (n,): the variance in each mode of a residual that discretisation could account for
+    simulator: Forecast  # whose residuals have the right law
+    is_resolved: bool  # whether it also follows their correlations, and those fit into memory
+    rivals: list[tuple[Forecast, float]]  # other calm runs, and how far towards each the truth may lie
+    doubt: Tensor  # the variance in each entry of a residual that discretisation could account for
 
 
-def measurement_floor(batch: Batch) -> Tensor:
-    """Each transition's estimate of what white measurement noise adds to the variance of a residual's mode.
-
-    Real noise conserves mass, so a change of mass is measurement noise and nothing else.
-    """
-    before, after = (abs2(batch[key]).mean(-1) for key in ("before", "after"))
-    return (after - before) ** 2 / (after + before)
+def sample_of(data: ObservedData, entries: int, least: int = 32, most: int = 256) -> Batch:
+    """Transitions from all over the data, with about this many entries together."""
+    size = data.transitions(data.spread(1))["after"].numel()
+    return data.transitions(data.spread(max(least, min(most, entries // size))))
 
 
-def calibrate(data: SnapshotData, lam: float, learn_lam: bool) -> Calibration:
-    batch, (*_, grid, _, potential) = data.transitions(data.spread(TRANSITIONS)), data.trajectories
-    after, gap, intensity = to_modes(batch["after"]), float(batch["gap"].max()), abs2(batch["before"])
-    power, peak = float(intensity.mean()), float(intensity.amax(-1).mean())
-    floor = float(measurement_floor(data.transitions(data.spread(2**14))).mean()) + 1e-24 * power
-    if floor * grid.n > 0.25 * power:
-        raise ValueError(
-            "The mass changes too much between snapshots. Real multiplicative noise conserves it, so the data have "
-            "another kind of noise, strong measurement noise, or times that do not match the states."
-        )
-
-    def residuals(name: str, steps: int, lam: float) -> Tensor:
-        equation = SNLS(grid, lam, potential=potential)
-        return after - across_gaps(equation, batch["before"], batch["gap"], gap / steps, make_scheme(name))
-
-    def by_mode(residual: Tensor) -> Tensor:
-        return abs2(residual).mean(0) + 1e-24 * power
-
-    def steps_for(lam: float, turn: float) -> int:
-        return min(MOST_STEPS, max(4, math.ceil(abs(lam) * peak * gap / turn)))
-
-    if learn_lam:  # beyond this the cubic term turns the phase by more than pi
-        reach = abs(lam) + 3 / (power * gap)
-
-        def misfit(lam: float) -> float:
-            return float(by_mode(residuals(SPACES[1], 4 * steps_for(lam, 0.2), lam)).log().mean())
-
-        start = min((reach * (index / 12) for index in range(-12, 13)), key=misfit)
-        lam = float(scipy.optimize.minimize_scalar(misfit, bounds=(start - reach / 12, start + reach / 12)).x)
-    steps = steps_for(lam, 0.1)
-    try:
-        found = {name: residuals(name, steps, lam) for name in SPACES}
-    except ConvergenceError:
-        raise ValueError(f"The snapshots are too far apart to follow with lam = {lam:g}. Is lam right?") from None
+def _converged(candidates: list[Forecast], batch: Batch, most: int) -> list[Forecast]:
+    """The one that fits best, with steps whose error is negligible; that with half the steps; and the others."""
+    coarse, steps, gap = None, 4, longest_gap(batch)
     while True:
+        runs = [forecast._replace(dt=gap / steps) for forecast in candidates]
+        try:
+            found = [run.residuals(batch) for run in runs]
+        except ConvergenceError:
+            if steps >= most:
+                raise ValueError(
+                    f"The snapshots are too far apart to follow: {most} steps between two do not converge. Are the "
+                    "coefficients right?"
+                ) from None
+            coarse, steps = None, 2 * steps
+            continue
+        variances = [variance_by_entry(residuals, batch) for residuals in found]
+        best = min(range(len(runs)), key=lambda j: float(variances[j].log().mean()))
+        step_error = abs2(found[best] - coarse[best]).mean((0, 1)) if coarse else math.inf
+        if steps >= most or (step_error <= 0.01 * variances[best]).all():
+            return [runs[best], runs[best]._replace(dt=2 * gap / steps), *runs[:best], *runs[best + 1 :]]
         coarse, steps = found, 2 * steps
-        found = {name: residuals(name, steps, lam) for name in SPACES}
-        best = min(SPACES, key=lambda name: float(by_mode(found[name]).log().mean()))
-        step_error, variance = by_mode(found[best] - coarse[best]), by_mode(found[best])
-        if steps >= MOST_STEPS or (step_error <= 0.01 * variance).all():
+
+
+def _share_allowed(residuals: Tensor, change: Tensor, batch: Batch) -> float:
+    """Of a change of the residuals, the most that the data do not rule out."""
+    weighted = change / variance_by_entry(residuals, batch)
+    along, size = (weighted.conj() * residuals).real.sum((1, 2)), (weighted.conj() * change).real.sum() + 1e-300
+    return min(1.0, float((along.sum().abs() + 2 * along.std() * len(along) ** 0.5) / size))
+
+
+def _errors(forecast: Forecast, batch: Batch, known: Tensor, seed: int) -> tuple[float, float]:
+    """Against half the step, as shares of the residuals' variance: that of a path, and that of the variance itself."""
+    runs = (forecast, 2), (forecast._replace(steps=2 * forecast.steps), 1)
+    try:
+        coarse, fine = (run.noisy(batch, 8, seed, 0, split) - run.calm(batch) for run, split in runs)
+    except ConvergenceError:
+        return math.inf, math.inf
+    variance = variance_by_entry(fine, batch) + known
+    k = torch.from_numpy(squared_wavenumbers(forecast.equation.grid)).flatten()
+    change = ((abs2(coarse) - abs2(fine)) / variance).unflatten(-1, (-1, len(k))).mean(2)[..., k.argsort()]
+    bands = torch.stack([band.mean(-1).flatten() for band in change.tensor_split(min(BANDS, len(k)), -1)])
+    beyond_chance = bands.mean(1).abs() - 3 * bands.std(1) / bands.shape[1] ** 0.5
+    return float((abs2(coarse - fine) / variance).mean()), float(beyond_chance.max())
+
+
+def _simulators(forecast: Forecast, batch: Batch, known: Tensor, seed: int) -> tuple[int, int, bool]:
+    """The steps for training, those for the last stage, and whether these resolve the correlations."""
+    size = reals(forecast.measured(batch)).shape[-1]
+    columns = 2 * frame_count(batch) * forecast.spreads().numel()  # for each step
+    rough = lawful = 0
+    for steps in LADDER:
+        fits = size <= LARGEST_MATCHED and size * columns * steps <= LARGEST_RESPONSE
+        if lawful and not fits:
             break
-    share = float(variance.sum()) / power
-    if share > 1.5:
-        raise ValueError(
-            "The snapshots have nothing in common with the noise-free run from those before them: they are too far "
-            f"apart, or lam = {lam:g}, the times or the length are wrong."
-        )
-    dispersion = float((grid.k**2 * abs2(after)).sum(-1).mean()) / power * gap
-    dt = gap / min(64, max(steps_for(lam, 0.1), math.ceil(share / 0.05), math.ceil(dispersion / 0.5)))
-    arguments = {"lam": lam, "dt": dt, "reference": best, "reference_dt": gap / steps, "floor": floor}
-    doubt = step_error + by_mode(found[SPACES[0]] - found[SPACES[1]])
-    return Calibration({**arguments, "scales": variance.sqrt().tolist()}, doubt)
+        pathwise, of_variance = _errors(forecast._replace(steps=steps), batch, known, seed)
+        rough, lawful = rough or steps * (of_variance < 0.03), (lawful or steps) * (of_variance < 0.002)
+        if lawful and fits and pathwise < 0.02:
+            return rough, steps, True
+    return rough or LADDER[-1], 2 * (lawful or LADDER[-1]), False
+
+
+@torch.no_grad()
+def calibrate(module: NoiseLearner, data: ObservedData, span: float) -> Calibration:
+    """Settle the module's numerics, and give its unknowns their first values."""
+    equation, batch = module.equation, sample_of(data, 2**17)
+    splitting, gap = Forecast(equation, GaussSplitting(), 0.0), longest_gap(data.transitions(data.spread(2**10)))
+    floor, coordinates = first_floor(equation, data), Coordinates(equation, span, 0.0)
+    rates = None
+    if coordinates.of_kind("coefficient", "variance").any():
+        scan_the_cubic_term(splitting, batch)
+        for most in (32, 128):  # the better the fit, the finer the steps that it can tell apart
+            errors = fit_the_calm_run(_converged([splitting], batch, most)[0], batch, coordinates)
+        least = {name: float(own.min()) for name, own in coordinates.by_name(errors).items()}
+        rates = {name: 0.1 * error for name, error in least.items() if error < math.inf}
+    # The data's solver may have taken the nonlinear term by Galerkin's method, or at the points.
+    galerkin = [scheme for scheme in map(make_scheme, ("averaged", "midpoint")) if scheme.solves(equation)]
+    accurate, *rivals = _converged(
+        [*(splitting._replace(scheme=s) for s in galerkin[:1]), splitting], batch, MOST_STEPS
+    )
+    residuals = accurate.residuals(batch)
+    require_every_frame(accurate, data)
+    require_memory_of_the_start(accurate, batch, residuals)
+    changes = [rival.residuals(batch) - residuals for rival in rivals]
+    doubt = abs2(torch.cat(changes, 1)).sum(1).mean(0) + negligible(residuals, batch)
+    shares = [0.5, *(_share_allowed(residuals, change, batch) for change in changes[1:])]
+    for_a_start = splitting._replace(dt=max(gap / 16, 2 * accurate.dt))
+    wide = sample_of(data, 2**19, most=4096) if hasattr(module.noise, "basis") else batch
+    floor = first_noise(for_a_start, wide, accurate.residuals(wide), floor, module.seed)
+    rough, steps, is_resolved = _simulators(splitting, sample_of(data, 2**14, 16), floor + doubt, module.seed)
+    scales = variance_by_entry(residuals, batch).sqrt().tolist()
+    module.settle(
+        dt=gap / rough,
+        reference=name_of(accurate.scheme),
+        reference_dt=accurate.dt,
+        floor=floor,
+        scales=scales,
+        rates=rates,
+    )
+    return Calibration(splitting._replace(steps=steps), is_resolved, [*zip(rivals, shares, strict=True)], doubt)

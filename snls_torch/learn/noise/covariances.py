@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from ...model.checks import whole_number
-from ...model.grid import Grid
+from ...model.grid import Grid, require_line
+from ...model.shells import least_wavenumber, nearest, shell_radii
 
 
 def _log(phi: Tensor) -> Tensor:
@@ -12,18 +13,22 @@ def _log(phi: Tensor) -> Tensor:
 
 
 class FreeSpectrum(nn.Module):
-    """One positive value for each mode."""
+    """One positive value for each mode, or on several axes for each shell of |k|."""
 
     def __init__(self, grid: Grid) -> None:
         super().__init__()
-        self.log_phi = nn.Parameter(torch.full((grid.n // 2 + 1,), -2.0, dtype=torch.float64))
+        self.grid = grid
+        self.log_phi = nn.Parameter(torch.full(shell_radii(grid).shape, -2.0, dtype=torch.float64))
 
     def forward(self, k: Tensor) -> Tensor:
-        return self.log_phi.exp()
+        if k.ndim == 1:
+            return self.log_phi.exp()
+        shells = nearest(shell_radii(self.grid), k.numpy(force=True) / least_wavenumber(self.grid))
+        return self.log_phi.exp()[torch.from_numpy(shells).to(k.device)]
 
     @torch.no_grad()
     def match(self, phi: Tensor) -> None:
-        """Set the parameters to give this spectrum, on the modes 0..n//2."""
+        """Set the parameters to give this spectrum, on the modes 0..n//2 or the shells."""
         self.log_phi.copy_(_log(phi))
 
 
@@ -38,15 +43,15 @@ class PowerLawSpectrum(nn.Module):
         )
 
     def forward(self, k: Tensor) -> Tensor:
-        tail = self.log_amplitude - self.exponent * (k[1:] / self.grid.dk).log()
-        return torch.cat([self.log_mean[None], tail]).exp()
+        tail = self.log_amplitude - self.exponent * (k / least_wavenumber(self.grid)).clamp(min=0.5).log()
+        return torch.where(k == 0, self.log_mean, tail).exp()
 
     @torch.no_grad()
     def match(self, phi: Tensor) -> None:
         """Set the parameters by least squares in the logarithm, weighting the modes by their size."""
-        modes = torch.arange(1, (self.grid.n + 1) // 2)
-        design, weight = torch.stack([modes**0, -modes.double().log()], 1), phi[modes, None] + 1e-30
-        fitted = torch.linalg.lstsq(weight * design, weight * _log(phi)[modes, None]).solution[:, 0]
+        radii, weight = torch.from_numpy(shell_radii(self.grid)[1:]), phi[1:, None] + 1e-30
+        design = torch.stack([radii**0, -radii.log()], 1)
+        fitted = torch.linalg.lstsq(weight * design, weight * _log(phi)[1:, None]).solution[:, 0]
         for parameter, value in zip(
             (self.log_mean, self.log_amplitude, self.exponent), (_log(phi)[0], *fitted), strict=True
         ):
@@ -60,7 +65,7 @@ class LowRankBasis(nn.Module):
 
     def __init__(self, grid: Grid, rank: int) -> None:
         super().__init__()
-        if whole_number(rank, "rank", least=1) > grid.n:
+        if whole_number(rank, "rank", least=1) > require_line(grid, "The low-rank model").n:
             raise ValueError(f"rank must be at most n = {grid.n}, not {rank}.")
         index = torch.arange(rank)[:, None]
         self.functions = nn.Parameter(torch.cos((index + 1) // 2 * grid.dk * grid.x + index % 2 * torch.pi / 2))

@@ -1,40 +1,128 @@
 """From snapshots to the noise that drove them, with nothing to tune."""
 
+import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
-from matplotlib.figure import Figure
-from torch import Tensor
 
+from ...equations.base import Equation
+from ...equations.snls import SNLS
 from ...io.reading.trajectories import Trajectories
+from ...io.stored.setup import equation_of, from_physics
 from ...model.checks import finite_number, whole_number
 from ...model.messages import FitWarning, warn
-from ..base.data import SnapshotData
-from ..base.training import CHECKPOINT, require_unused, train
-from .calibration import calibrate
-from .goodness import Goodness, goodness_of_fit
-from .intervals import Spectrum, spectrum_with_intervals
+from ...model.noise import RealNoise
+from ...solver.solve import check_equation, solve
+from ..base.data import IntensityData, ObservedData, SnapshotData
+from ..base.training import CHECKPOINT, earlier_arguments, require_unused, train
+from .calibration import Calibration, calibrate
+from .coordinates import Coordinates
+from .covariances import FreeSpectrum
+from .goodness import goodness_of_fit
+from .intervals import Estimate, Spectrum, refine
 from .learner import NoiseLearner, check_choices
-from .response import first_covariance, first_spectrum
+from .results import NoiseFit as NoiseFit
+from .results import write_results
+from .scores import Scorer
+from .screening import require_the_initial_state
+from .unknowns import GIVEN, POSITIVE, default_names, kind_of, physical_parameters, power_by_shell, with_main_noise
 
 
-class NoiseFit(NamedTuple):
-    spectrum: Spectrum  # for a low-rank model, that of the covariance's average over translations
-    lam: float
-    module: NoiseLearner  # its `noise` can drive a simulation
-    trained: Tensor  # phi as training left it, before the last step on all the data
+def _described(
+    trajectories: Trajectories, lam: float | None, equation: Equation | None
+) -> tuple[Equation, dict[str, Any]]:
+    """The equation to start from, and the arguments that tell it to a `NoiseLearner`."""
+    if equation is not None:
+        check_equation(equation)
+        if lam is not None:
+            raise ValueError("lam is for the default equation. Give it to your own equation instead.")
+        return equation, {"equation": equation}
+    if (physics := trajectories.physics) is not None:
+        return equation_of(*from_physics(physics)), {"physics": physics}
+    lam = finite_number(next(value for value in (trajectories.lam, lam, 1.0) if value is not None), "lam")
+    potential = None if trajectories.potential is None else trajectories.potential.tolist()
+    return SNLS(trajectories.grid, lam, None, potential), {"lam": lam, "potential": potential}
 
-    @property
-    def goodness(self) -> Goodness:
-        return self.module.goodness
+
+def _observed(trajectories: Trajectories, equation: Equation, seed: int) -> tuple[ObservedData, float]:
+    """In double precision, with the longest time for which they follow a state."""
+    u, t, dtype = torch.as_tensor(trajectories.u), torch.as_tensor(trajectories.t), torch.float64
+    u, t, of_states = u.detach().cpu(), t.detach().cpu().double(), dtype.to_complex() if equation.is_complex else dtype
+    if solve(equation, torch.ones(equation.shape), 0.0, 1.0, backend="torch").final.shape != equation.shape:
+        raise ValueError("The equation's coefficients have batch axes, but all trajectories must share them.")
+    if trajectories.initial is None:
+        if equation.is_complex and not u.is_complex():
+            raise ValueError("u is real, but the equation is complex. For intensities, give the `initial` state too.")
+        u = equation.as_state(u).to(of_states)
+        if u.ndim != 2 + len(equation.shape):
+            raise ValueError(f"u has shape {tuple(u.shape)}, but must be (sample, time, *{equation.shape}).")
+        data = SnapshotData(trajectories._replace(u=u, t=t), 128 if equation.grid.ndim == 1 else 16, seed)
+        return data, float(data.gaps.max())
+    if u.shape[2:] != equation.grid.shape:
+        raise ValueError(
+            f"The intensities have shape {tuple(u.shape)}, but must be (sample, time, *{equation.grid.shape})."
+        )
+    initial = (
+        equation.as_state(trajectories.initial, "initial").detach().to("cpu", of_states).reshape(-1, *equation.shape)
+    )
+    initial = initial.expand(len(u), *equation.shape) if len(initial) == 1 else initial
+    frames = IntensityData(
+        trajectories._replace(u=u if u.is_complex() else u.double(), t=t, initial=initial),
+        32 if equation.grid.ndim == 1 else 8,
+        seed,
+    )
+    require_the_initial_state(equation, frames)
+    return frames, float(t[-1])
+
+
+def _go_on_as_before(module: NoiseLearner, out: Path) -> None:
+    """An earlier release chose other numerics for the same data. Its training is resumed with those."""
+    before = earlier_arguments(out)
+    if before and "noise" not in before and before["scales"] and len(before["scales"]) == len(module.hparams["scales"]):
+        scales = (torch.tensor(own["scales"]) for own in (before, module.hparams))
+        if torch.allclose(*scales, rtol=0.25):
+            module.settle(
+                **{key: before[key] for key in ("lam", "dt", "reference", "reference_dt", "floor", "scales")},
+                rates=None,
+            )
+
+
+@torch.no_grad()
+def _last_stage(module: NoiseLearner, data: ObservedData, calibration: Calibration, span: float) -> Spectrum:
+    """It leaves the estimates and the test of fit with the module."""
+    equation, is_basis = module.equation, hasattr(module.covariance_model, "functions")
+    fitted = equation
+    if is_basis and not calibration.is_resolved:  # the intervals are then those of a stationary noise
+        (free := FreeSpectrum(module.grid)).match(power_by_shell(equation).sqrt())
+        fitted = with_main_noise(equation, RealNoise(free, calculus=module.noise.calculus))
+    coordinates = Coordinates(fitted, span, module.floor)
+    scorer = Scorer(module.accurate._replace(equation=fitted), calibration, data, coordinates, module.seed)
+    uncertainty = refine(scorer)
+    module.floor, squares = coordinates.floor, power_by_shell(equation)
+    _, low, high = uncertainty.of(coordinates, lambda: power_by_shell(fitted))
+    module.estimates = {}
+    for name, parameter in physical_parameters(equation).items():
+        quantity = equation.potential.about_its_mean if name == "potential" else parameter.clone
+        found = uncertainty.of(coordinates, quantity)
+        module.estimates[name] = found._replace(low=found.low.clamp(min=0)) if name in POSITIVE else found
+    if fitted is not equation:
+        scorer = Scorer(module.accurate, calibration, data, Coordinates(equation, span, module.floor), module.seed)
+    module.goodness = goodness_of_fit(scorer, uncertainty.has_converged)
+    if module.goodness.faults:
+        low, high = 0 * low, torch.where(high > 0, math.inf, 0)
+        module.estimates = {name: Estimate(x, x - math.inf, x + math.inf) for name, (x, *_) in module.estimates.items()}
+    return Spectrum(squares.sqrt(), low.clamp(0 * squares, squares).sqrt(), torch.maximum(high, squares).sqrt())
 
 
 def fit_noise(
     trajectories: Trajectories,
     out: Path | str | None = None,
     *,
+    noise: str | None = None,
+    equation: Equation | None = None,
+    learn: Sequence[str] | str = (),
     model: str = "free",
     rank: int = 3,
     loss: str | None = None,
@@ -45,23 +133,30 @@ def fit_noise(
     resume: bool = False,
     **trainer_options: Any,
 ) -> NoiseFit:
-    """Learn the covariance of real multiplicative noise, and write the results into `out` if that is given.
+    """Learn the covariance of the noise, and write the results into `out` if that is given.
 
     Args:
+        trajectories: whole states, or intensities with their `initial` states.
+        noise: "real", "complex", "additive" or "additive-complex". It takes the place of the equation's first field
+            of noise, whose kind is the default. "given" keeps the equation's noise, and learns only its strength.
+        equation: by default that of the run, or else the cubic one. It is copied. Any parameters that it has are
+            fitted too, and its values are where the fit starts.
+        learn: coefficients to fit as well, such as "lam", "dispersion", "damping", "potential" or "temperature".
+            "potential:12" gives the highest mode of the potential, which is otherwise 8, or 3 on several axes.
         loss: default "whittle", or "energy" for the model "low-rank".
         lam: for data that do not give it. Default 1.
         steps: of training.
     """
     loss, grid = loss or ("energy" if model == "low-rank" else "whittle"), trajectories.grid
-    check_choices(model, loss)
+    given, described = _described(trajectories, lam, equation)
+    noise = kind_of(given) if noise is None else noise
+    check_choices(model, loss, noise)
+    if model == "low-rank" and trajectories.initial is not None:
+        raise ValueError("The low-rank model needs whole states, and not only their intensities.")
     if out is not None:
         require_unused(Path(out), resume)
-    horizon = (150 if loss == "whittle" else 400) if steps is None else whole_number(steps, "steps", least=1)
-    lam = finite_number(next(value for value in (trajectories.lam, lam, 1.0) if value is not None), "lam")
-    data = SnapshotData(trajectories, seed=whole_number(seed, "seed"))
-    arguments, doubt = calibrate(data, lam, learn_lam)
-    potential = None if trajectories.potential is None else trajectories.potential.tolist()
-    simulations = 16 if loss == "whittle" else 8
+    names = [name.strip() for name in (learn.split(",") if isinstance(learn, str) else learn) if name.strip()]
+    names += default_names(given) if noise == GIVEN else []
     module = NoiseLearner(
         grid.n,
         grid.length,
@@ -69,67 +164,36 @@ def fit_noise(
         rank,
         loss,
         learn_lam=learn_lam,
-        potential=potential,
-        simulations=simulations,
-        seed=seed,
-        horizon=horizon,
+        simulations=16 if loss == "whittle" else 8,
+        seed=whole_number(seed, "seed"),
+        horizon=(60 if loss == "whittle" else 400) if steps is None else whole_number(steps, "steps", least=1),
         origin=grid.origin,
-        **arguments,
+        noise=noise,
+        learn=[*dict.fromkeys(names)],
+        **described,
     )
-    with torch.no_grad():
-        batch = data.transitions(data.spread(max(32, min(4096, 2**24 // grid.n**2))))
-        observed = module.observed(batch)
-        phi = first_spectrum(batch, observed, module.floor)
-        module.covariance_model.match(first_covariance(batch, observed, grid) if model == "low-rank" else phi)
+    data, span = _observed(trajectories, given, seed)
+    calibration = calibrate(module, data, span)
+    if out is not None and resume:
+        _go_on_as_before(module, Path(out))
     trainer = train(module, data, out, resume, **trainer_options)
     module.cpu().double()
-    trained = module.noise.amplitude(grid, grid.x).detach()
-    if model == "low-rank":
-        trained = torch.fft.rfft(trained, norm="forward").abs().square().sum(0).sqrt() * (
-            2 * torch.arange(len(phi)) < grid.n
-        )
-    spectrum = spectrum_with_intervals(module, data, trained, doubt)
-    if model != "low-rank":
-        module.covariance_model.match(spectrum.phi)
-    else:
-        spectrum = Spectrum(trained, torch.minimum(spectrum.low, trained), torch.maximum(spectrum.high, trained))
-    module.goodness = goodness_of_fit(module, data, doubt)
+    trained, spectrum = power_by_shell(module.equation).sqrt(), _last_stage(module, data, calibration, span)
     if module.goodness.faults:
         warn(
-            f"The fitted noise does not explain the data: {'; '.join(module.goodness.faults)}. Do not trust the "
-            "spectrum or its intervals. Check lam (or learn it), the potential, the length and the model.",
+            f"The fitted noise does not explain the data: {'; '.join(module.goodness.faults)}. So no estimate has an "
+            "interval. Check the kind of noise, the coefficients (or learn them), the length and the model.",
             FitWarning,
         )
-    fit = NoiseFit(spectrum, float(torch.as_tensor(module.equation.lam, dtype=torch.float64).detach()), module, trained)
+    found = getattr(module.equation, "lam", None)
+    fit = NoiseFit(
+        spectrum,
+        math.nan if found is None or callable(found) else float(torch.as_tensor(found, dtype=torch.float64).detach()),
+        module,
+        trained,
+    )
     if out is not None:
         trainer.save_checkpoint(Path(out) / CHECKPOINT, weights_only=False)
         if trainer.is_global_zero:
-            _write(fit, Path(out), trainer)
+            write_results(fit, Path(out), trainer)
     return fit
-
-
-def _write(fit: NoiseFit, folder: Path, trainer: Any) -> None:
-    grid, (phi, low, high) = fit.module.grid, fit.spectrum
-    table = np.column_stack([np.arange(len(phi)), phi, low, high])
-    np.savetxt(folder / "spectrum.csv", table, ["%d", *["%.8g"] * 3], ",", header="mode,phi,low,high", comments="")
-    low_rank, shown = fit.module.hparams["model"] == "low-rank", slice((grid.n + 1) // 2)
-    figure = Figure(figsize=(10 if low_rank else 5.5, 3.8), layout="constrained")
-    axis = figure.add_subplot(
-        1,
-        1 + low_rank,
-        1,
-        xlabel="mode",
-        ylabel="phi",
-        title="learned spectrum, with 95% intervals" + "\nFAILED its test of fit" * bool(fit.goodness.faults),
-    )
-    axis.errorbar(table[shown, 0], phi[shown], torch.stack([phi - low, high - phi])[:, shown], fmt=".", capsize=2)
-    axis.set_yscale("symlog", linthresh=max(float(high[shown].min()), 1e-4 * float(high.max())))
-    if low_rank:
-        basis: Tensor = fit.module.noise.amplitude(grid, grid.x).detach()
-        np.savetxt(folder / "basis.csv", basis, delimiter=",")
-        axis = figure.add_subplot(1, 2, 2, xlabel="x", ylabel="y", title="learned covariance")
-        figure.colorbar(axis.pcolormesh(grid.x, grid.x, basis.T @ basis))
-    figure.savefig(folder / "spectrum.png")
-    if trainer.logger:
-        trainer.logger.experiment.add_figure("pictures/spectrum", figure, trainer.global_step, close=False)
-        trainer.logger.finalize("success")

@@ -1,29 +1,26 @@
 """A test of fit: whether the residuals are the noise that was fitted to them.
 
 Any residual has a variance, so a fit finds a spectrum even where the model only lacks a term. But noise cannot be
-predicted from the state before it or from other transitions, it does not take mass away steadily, and its fit gives
-each mode its variance. A fault counts if it is both beyond chance and large.
+predicted from the state before it or from other transitions, it does not take mass away steadily, its fit gives each
+mode its variance, and each kind leaves marks of its own. A fault counts if it is both beyond chance and large.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ...model.fourier import abs2, to_grid, to_modes
-from ...model.grid import Grid
-from ..base.data import SnapshotData
-from .intervals import FIRST_SAMPLE
-from .learner import NoiseLearner
-from .response import calm_path, halfway
+from ...model.fourier import abs2
+from ..base.data import Batch
+from .forecast import Forecast, frame_count, has_intensities, white_like
+from .lacking import predictable_share, sigmas
+from .measurement import mean_density
+from .response import halfway
+from .scores import FIRST_SAMPLE, Scorer
 
-SIMULATIONS, POTENTIAL_MODES, FOLDS = 32, 12, 8
-SIGMAS, PREDICTABLE, VARIANCE_RATIO = 4.0, 0.05, 2.0
-# In samples and times back. The transition just before shares a snapshot, and so an error of measurement.
-NEIGHBOURS = (1, 0), (0, 2), (0, 3)
+SIMULATIONS = 16
+SIGMAS, PREDICTABLE, VARIANCE_RATIO, CURVED = 4.0, 0.05, 2.0, 0.6
 
 
 class Goodness(NamedTuple):
@@ -34,69 +31,79 @@ class Goodness(NamedTuple):
         return f"FAILED: {'; '.join(self.faults)}" if self.faults else "passed"
 
 
-def _terms(u: Tensor, grid: Grid) -> Iterator[Tensor]:
-    """What the equation may lack: other nonlinearities, dispersions and potentials. Each conserves the mass."""
-    density, k, x = abs2(u) / abs2(u).mean(), grid.k / grid.k.max(), grid.dk * grid.x
-    slope = to_grid(1j * k * to_modes(density))
-    for potential in (1, density, density**2, density**3, density / (1 + density), slope.real):
-        yield potential * u
-    yield to_grid(1j * k * to_modes(slope)).real * u
-    yield to_grid(k * to_modes(density * u))
-    for symbol in (k, k.abs(), k**2, k**3, k**4):
-        yield to_grid(symbol * to_modes(u))
-    for mode in range(1, min(POTENTIAL_MODES + 1, (grid.n + 1) // 2)):
-        yield from (wave(mode * x) * u for wave in (torch.cos, torch.sin))
+def _marks(forecast: Forecast, batch: Batch, residuals: Tensor) -> dict[str, Tensor]:
+    """Quadratic statistics (batch, count) that tell the kinds of noise apart, with the residuals' power as the unit."""
+    equation, calm = forecast.equation, forecast.values(batch, forecast.calm(batch))
+    values, axes = forecast.values(batch, residuals), [*range(2, calm.ndim)]
+    if has_intensities(batch):
+        change, weight = values.mean(equation.grid.dims).square().mean(2), calm / calm.mean(axes, keepdim=True)
+        marks = {"change the mass": change, "follow the intensity": ((weight - 1) * values**2).mean(axes)}
+        return {name: mark / values.square().mean(axes)[:, 1:].mean(1, keepdim=True) for name, mark in marks.items()}
+    change = (mean_density(equation, calm + values) - mean_density(equation, calm))[..., 0]
+    (u, r), axes = halfway(forecast, batch, residuals), axes[:-1]
+    u = equation.amplitudes(u) if equation.fields == 1 and equation.components else u
+    u = u / abs2(u).mean(axes, keepdim=True).sqrt()
+    marks = {"follow the intensity": ((abs2(u) - 1) * abs2(r)).mean(axes)}
+    if equation.is_complex:
+        marks["change the mass"] = change**2 / mean_density(equation, calm)[..., 0]
+        marks["keep one phase"] = (r**2).real.mean(axes)
+        marks["follow the phase of the field"] = ((u.conj() * r) ** 2).real.mean(axes)
+    return {name: mark / abs2(r).mean(axes)[:, 1:].mean(1, keepdim=True) for name, mark in marks.items()}
 
 
-def _echoes(u: Tensor, module: NoiseLearner, data: SnapshotData, indices: np.ndarray) -> Iterator[Tensor]:
-    """Terms of any shape, which may change in time: the forces and potentials that neighbouring transitions felt."""
-    for shift in NEIGHBOURS:
-        neighbours = data.earlier(indices, *shift)
-        distinct, place = np.unique(neighbours.clip(0), return_inverse=True)
-        batch = data.transitions(distinct)
-        residual, w, _ = halfway(batch, module.observed(batch), module.grid)
-        exists = torch.from_numpy(neighbours >= 0)[:, None, None]
-        force, potential = (exists * (part / batch["gap"][:, None])[place, None] for part in (1j * residual, w))
-        yield from (force.expand_as(u), 1j * force.expand_as(u), potential * u)
+def _of_the_kind(forecast: Forecast, batch: Batch, observed: Tensor, simulated: Tensor) -> Iterator[str]:
+    found = {}
+    for name, marks in _marks(forecast, batch, torch.cat([observed, simulated], 1)).items():
+        ours, theirs = marks[:, 0], marks[:, 1:].mean(1)
+        size, gap = float(max(ours.mean().abs(), theirs.mean().abs())), float((ours - theirs).mean())
+        if abs(sigmas(ours - theirs)) > SIGMAS + 0.5 and abs(gap) > max(0.005, 0.2 * size):
+            found[name] = "more" if ours.mean().abs() > theirs.mean().abs() else "less"
+    if found:
+        marks_found = " and ".join(f"{name} {how}" for name, how in found.items())
+        yield f"the noise may be of another kind, because the residuals {marks_found} than this kind would"
 
 
-def _sigmas(values: Tensor) -> Tensor:
-    """The mean over axis 0, in standard errors."""
-    return values.mean(0) / (values.std(0) + 1e-300) * len(values) ** 0.5
+def _of_the_mass(scorer: Scorer, batch: Batch, power: Tensor) -> Iterator[str]:
+    """Where the model conserves it, and so takes its changes for errors of measurement."""
+    equation, floor = scorer.accurate.equation, scorer.coordinates.floor
+    if "mass" not in equation.conserved or has_intensities(batch) or floor < 0.01 * float(power.mean(0).median()):
+        return
+    change = mean_density(equation, batch["after"]) - mean_density(equation, batch["before"])
+    if abs(sigmas(change)) > 1.5 * SIGMAS:
+        yield f"the mass {'rises' if change.mean() > 0 else 'falls'} steadily"
+    elif (echoes := scorer.echoes()).any() and sigmas(floor / 2 - echoes) > SIGMAS:
+        yield "the mass wanders, which no error of measurement explains, so the noise is of another kind"
 
 
-def _predictable(residuals: Tensor, effects: list[Tensor]) -> tuple[float, float]:
-    """By cross-validated regression on the terms' first-order effects. Returns the share, and its standard errors."""
-    design = torch.stack([torch.view_as_real(effect).flatten(1) for effect in effects], -1)
-    design = design / (design.square().sum((0, 1)).sqrt() + 1e-300)
-    target, fold = torch.view_as_real(residuals).flatten(1), torch.arange(len(design)) % FOLDS
-    grams, moments = design.mT @ design, (design.mT @ target[..., None])[..., 0]
-    ridge = 1e-8 * torch.eye(len(effects), dtype=grams.dtype)
-    fits = [torch.linalg.solve(grams[fold != j].sum(0) + ridge, moments[fold != j].sum(0)) for j in range(FOLDS)]
-    total = target.square().sum(1)
-    gains = total - (target - (design @ torch.stack(fits)[fold, :, None])[..., 0]).square().sum(1)
-    return float(gains.sum() / total.sum()), float(_sigmas(gains / (total + total.median())))
+def _curved_share(forecast: Forecast, batch: Batch, seed: int) -> float:
+    """Of the residuals' power, what is not of first order in the noise."""
+    shape = len(batch["before"]), 1, 2 * forecast.steps * frame_count(batch), forecast.spreads().numel()
+    normals, calm = white_like(torch.empty(shape, dtype=torch.float64), seed), forecast.calm(batch)
+    whole, linear = ((forecast.driven(batch, share * normals) - calm) / share for share in (1, 1e-4))
+    return float((abs2(whole - linear).sum(-1) / abs2(whole).sum(-1)).median())
 
 
 @torch.no_grad()
-def goodness_of_fit(module: NoiseLearner, data: SnapshotData, doubt: Tensor) -> Goodness:
-    """`doubt` is the variance in each mode that discretisation could account for."""
-    indices = data.spread(max(64, min(1024, 2**16 // module.grid.n)))
+def goodness_of_fit(scorer: Scorer, has_converged: bool) -> Goodness:
+    data, accurate, doubt = scorer.data, scorer.accurate, scorer.calibration.doubt
+    indices = data.spread(max(64, min(1024, 2**17 // len(doubt))))
     batch = data.transitions(indices)
-    observed, simulated = module.observed(batch), module.simulated(batch, SIMULATIONS, 2 * FIRST_SAMPLE)
-    power, expected = abs2(observed), abs2(simulated).mean(1) + module.floor
+    observed, simulated = accurate.residuals(batch), scorer.simulated(batch, SIMULATIONS, 2 * FIRST_SAMPLE)
+    power, expected = abs2(observed[:, 0]), abs2(simulated).mean(1)
     scale = (expected + 0.1 * expected.mean(0) + doubt).sqrt()
-    u, to_come, weights = calm_path(batch, observed, module.grid)
-    terms = itertools.chain(_terms(u, module.grid), _echoes(u, module, data, indices))
-    effects = [(-1j * weights * to_come * to_modes(term)).sum(1) / scale for term in terms]
-    share, sigmas = _predictable((observed - simulated.mean(1)) / scale, effects)
+    share, significance = predictable_share(accurate, data, indices, observed[:, 0] - simulated.mean(1), scale)
     faults = []
-    if share > PREDICTABLE and sigmas > SIGMAS:
+    if (curved := _curved_share(scorer.simulator, data.transitions(data.spread(32)), scorer.seed)) > CURVED:
+        faults.append(
+            "the snapshots are too far apart for noise this strong, which leaves "
+            + (f"{curved:.0%} of" if curved < 1 else "all of")
+            + " a residual beyond first order"
+        )
+    if share > PREDICTABLE and significance > SIGMAS:
         faults.append(f"a further term, or another lam or potential, predicts {share:.0%} of the residuals")
-    change = (abs2(batch["after"]) - abs2(batch["before"])).mean(-1)
-    if abs(_sigmas(change)) > 1.5 * SIGMAS and module.floor > 0.01 * float(power.mean(0).median()):
-        faults.append(f"the mass {'rises' if change.mean() > 0 else 'falls'} steadily")
-    excess = _sigmas(power - VARIANCE_RATIO * (expected + doubt)), _sigmas(expected - VARIANCE_RATIO * (power + doubt))
-    if count := int((torch.maximum(*excess) > SIGMAS).sum()):
+    faults += [*_of_the_mass(scorer, batch, power), *_of_the_kind(accurate, batch, observed, simulated)]
+    excess = sigmas(power - VARIANCE_RATIO * (expected + doubt)), sigmas(expected - VARIANCE_RATIO * (power + doubt))
+    if count := int((torch.maximum(*excess) > SIGMAS + 0.1 * max(0, len(doubt).bit_length() - 6)).sum()):
         faults.append(f"the variance of {count} modes is off by more than a factor of {VARIANCE_RATIO:g}")
+    faults += [] if has_converged else ["the estimates have not converged"]
     return Goodness(max(0.0, share), tuple(faults))

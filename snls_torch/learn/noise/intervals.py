@@ -1,100 +1,110 @@
-"""Confidence intervals for a learned spectrum.
+"""The last stage of a fit, and its confidence intervals.
 
-The estimate makes some quadratic statistics of the residuals, summed over all transitions, equal to their simulated
-means. That holds at the true spectrum whatever the law of the residuals. One Newton step on all the data removes
-what training left undone, and the sandwich formula gives the covariance.
+The estimate makes some statistics of the residuals, summed over all transitions, equal to their simulated means. That
+holds at the truth whatever the law of the residuals. Newton's method on all the data removes what training left
+undone, and the sandwich formula gives the covariance.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import scipy.stats
 import torch
 from torch import Tensor
 
-from ...model.fourier import abs2
-from ...model.noise import RealNoise
-from ..base.data import Batch, SnapshotData
-from .calibration import measurement_floor
-from .covariances import PowerLawSpectrum
-from .learner import NoiseLearner
-from .response import response
-from .statistics import Matched, PerMode
+from .coordinates import Coordinates
+from .scores import Scorer, Scores
 
-FIRST_SAMPLE = 2**44  # beyond the noise that training used
-SIMULATIONS, FOR_WEIGHTS, FOR_SLOPES = 64, 16, 4
-LARGEST_MATCHED = 128
+MOST_ROUNDS = 8
+NEAR, NEAR_IN_EACH = 2.5, 7.0  # standard errors. From there one step is as good as more.
 
 
 class Spectrum(NamedTuple):
-    """On the modes 0..n//2, with kappa folded in. `low` and `high` bound a 95% interval."""
+    """On the modes 0..n//2, or on several axes on the shells, with kappa folded in. The interval is for 95%."""
 
     phi: Tensor
     low: Tensor
     high: Tensor
 
 
-def _directions(module: NoiseLearner, squares: Tensor) -> Tensor:
-    """The changes of phi^2 that the model allows, as columns."""
-    if not isinstance(module.covariance_model, PowerLawSpectrum):
-        return torch.eye(len(squares), dtype=squares.dtype)
-    modes = torch.arange(len(squares), dtype=squares.dtype)
-    return torch.stack([(modes == 0).double(), squares * (modes > 0), squares * modes.clamp(min=1).log()], 1)
+class Estimate(NamedTuple):
+    """`low` and `high` bound a 95% interval. They are infinite if the data do not determine the value."""
+
+    value: Tensor
+    low: Tensor
+    high: Tensor
+
+    def __str__(self) -> str:
+        if not (self.high - self.low).isfinite().all():
+            return "not determined"
+        if self.value.numel() > 1:
+            return f"{self.value.numel()} values, each to within {float((self.high - self.value).max()):.2g}"
+        return f"{float(self.value):.6g} (95%: {float(self.low):.6g} to {float(self.high):.6g})"
+
+
+class Uncertainty(NamedTuple):
+    """Of the coordinates."""
+
+    influence: Tensor  # (transitions, coordinates): what each transition adds to the estimate
+    biases: Tensor  # (causes, coordinates): what discretisation might
+    blind: Tensor  # (directions, coordinates): the changes that the data cannot see
+    has_converged: bool
+
+    def of(self, coordinates: Coordinates, quantity: Callable[[], Tensor]) -> Estimate:
+        value, count = quantity().detach().clone(), len(self.influence)
+        if not value.numel():
+            return Estimate(value, value, value)
+        slopes = coordinates.derivatives(quantity).reshape(self.influence.shape[1], -1)
+        half = scipy.stats.t.ppf(0.975, count - 1) * (self.influence @ slopes).std(0) * count**0.5
+        half = half + (self.biases @ slopes).abs().sum(0)
+        unseen, whole = (self.blind @ slopes).abs().sum(0), self.blind.abs().sum(0) @ slopes.abs()
+        natural = coordinates.sizes() @ slopes.abs()
+        half = torch.where((unseen > 0.05 * whole) & (unseen > 1e-3 * natural), math.inf, half).reshape(value.shape)
+        return Estimate(value, value - half, value + half)
+
+
+def _gain(scores: Scores, sizes: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    """The matrix that turns scores into a step, and the directions that it leaves alone."""
+    information, count = scores.information, len(scores.values)
+    spread = information.diagonal().sqrt()
+    seen = free & (spread * sizes * count**0.5 > 1e-2)
+    scale = torch.where(seen, 1 / spread, 0)
+    values, vectors = torch.linalg.eigh(scale[:, None] * information * scale + torch.diag(~seen))
+    is_kept = (values > 1e-7) & (vectors[seen].square().sum(0) > 0.5)
+    unseen = torch.eye(len(sizes))[free & ~seen] * sizes
+    hidden = (scale[:, None] * vectors[:, values <= 1e-7]).T
+    hidden = hidden / (hidden / sizes).abs().amax(1, keepdim=True)
+    kept = scale[:, None] * vectors[:, is_kept] * values[is_kept].rsqrt()
+    return kept @ torch.linalg.solve(kept.T @ scores.slopes @ kept, kept.T) / count, torch.cat([unseen, hidden])
 
 
 @torch.no_grad()
-def spectrum_with_intervals(module: NoiseLearner, data: SnapshotData, phi: Tensor, doubt: Tensor) -> Spectrum:
-    n, count = module.grid.n, (module.grid.n + 1) // 2
-    squares = phi[:count] ** 2
-    # Correlations between modes turn at up to twice the highest frequency, and the simulations must follow them.
-    matched, gap = n <= LARGEST_MATCHED, float(data.gaps.max())
-    dt = min(module.dt, max(gap / 32, 2 / float(module.grid.k.square().max()))) if matched else module.dt
+def refine(scorer: Scorer) -> Uncertainty:
+    """Move the scorer's coordinates to where the scores add up to zero."""
+    coordinates = scorer.coordinates
+    is_variance, is_shape = coordinates.of_kind("squares", "variance", "floor"), coordinates.of_kind("shape")
+    for _ in range(MOST_ROUNDS):
+        scores, start, sizes = scorer.scores(), coordinates.get(), coordinates.sizes()
+        gain, blind = _gain(scores, sizes, scores.free)
+        influence = scores.values @ gain.T
+        step, error = influence.sum(0), influence.std(0) * len(influence) ** 0.5
+        distance = (torch.where(is_variance, (start + step).clamp(min=0) - start, step) / error)[error > 0].abs()
+        import os
 
-    def simulate(batch: Batch, simulations: int, first: int, squares: Tensor) -> Tensor:
-        noise = RealNoise(torch.nn.functional.pad(squares.sqrt(), (0, 1 - n % 2)))
-        return module.simulated(batch, simulations, FIRST_SAMPLE + first, noise, dt)
-
-    def statistics(batch: Batch, observed: Tensor, first: int) -> Matched | PerMode:
-        variance, known = abs2(simulate(batch, FOR_WEIGHTS, first, squares)).mean(1), module.floor + doubt
-        if not matched:
-            return PerMode(batch, observed, variance + known)
-        power = abs2(batch["before"]).mean(-1, keepdim=True)
-        second_order = (
-            variance.sum(-1, keepdim=True) / power + (module.equation.lam * power * batch["gap"][:, None]) ** 2
-        )
-        return Matched(batch, observed, module.grid, squares, second_order.clamp(0.05, 1) * variance + known)
-
-    scores, floors, used = [], [], 0
-    slopes, sums = squares.new_zeros(count, count), squares.new_zeros(n, count)
-    order, chunk = (
-        np.random.default_rng(data.seed).permutation(data.count),
-        max(8, min(256, 2 ** (18 if matched else 23) // n**2)),
-    )
-    for start in range(0, data.count, chunk):
-        batch, first = data.transitions(np.sort(order[start : start + chunk])), 256 * start
-        observed, size = module.observed(batch), min(chunk, data.count - start)
-        statistic = statistics(batch, observed, first)
-        expected = statistic(simulate(batch, SIMULATIONS, first + 64 * size, squares))
-        scores.append(statistic(observed[:, None]) - expected - module.floor * statistic.weights.sum(1))
-        floors.append(measurement_floor(batch))
-        sums = sums + statistic.weights.sum(0)
-        if used * n < 2**15 or used < 128:  # by differences on common noise, each large enough to be seen
-            visible = ((response(batch, observed) * statistic.weights).sum(1).mean(0) + 1e-300).rsqrt()
-            shifts = 0.2 * torch.minimum(torch.maximum(visible, squares), squares.sum())
-            base, *shifted = (
-                statistic(simulate(batch, FOR_SLOPES, first + 128 * size, squares + shift)).sum(0)
-                for shift in (0, *torch.diag(shifts))
+        if os.environ.get("DBG"):
+            print("round", distance.square().mean().sqrt(), distance.max(), len(blind), coordinates.floor, flush=True)
+        if os.environ.get("DBG") == "2":
+            print(
+                100 * error / start / 2,
+                100 * (scores.biases @ gain.T) / start / 2,
+                100 * ((gain @ scores.information @ gain.T).diagonal() * len(influence)).sqrt() / start / 2,
+                100 * (scores.information[:-1, :-1].inverse().diagonal() / len(influence)).sqrt() / start[:-1] / 2,
+                sep="\n",
             )
-            slopes, used = slopes + (torch.stack(shifted) - base).T / shifts, used + size
-    directions = _directions(module, squares)
-    reduced = directions.T @ slopes @ directions * (data.count / used)
-    scale = (reduced.diagonal().abs() + 1e-300).rsqrt()
-    balanced = scale[:, None] * reduced * scale + 1e-12 * torch.eye(len(scale))
-    gain = (directions * scale) @ torch.linalg.solve(balanced, (directions * scale).T)  # from scores to phi^2
-    floor = torch.cat(floors)
-    influence = (torch.cat(scores) - (floor - module.floor)[:, None] * sums.sum(0) / data.count) @ gain.T
-    estimate = (squares + influence.sum(0)).clamp(min=0)
-    quantile = scipy.stats.t.ppf(0.975, data.count - 1)
-    half_width = quantile * influence.std(0) * data.count**0.5 + (gain @ (doubt @ sums)).abs()
-    bounds = estimate, (estimate - half_width).clamp(min=0), estimate + half_width
-    return Spectrum(*(torch.nn.functional.pad(bound.sqrt(), (0, 1 - n % 2)) for bound in bounds))
+        if has_converged := bool(distance.square().mean() < NEAR**2 and distance.max() < NEAR_IN_EACH):
+            coordinates.set(start + step)
+            break
+        step = step / max(1.0, 2 * float((step / sizes * is_shape).abs().max()))
+        coordinates.set(torch.where(is_variance, (start + step).clamp(start / 8, start + 4 * sizes), start + step))
+    return Uncertainty(influence, scores.biases @ gain.T, blind, has_converged)

@@ -1,39 +1,36 @@
 """Learning a noise covariance from snapshots, by differentiating through fresh simulations."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from ...equations.base import Equation
 from ...equations.snls import SNLS
-from ...model.fourier import to_modes
+from ...io.stored.setup import equation_of, from_physics
 from ...model.grid import Grid
-from ...model.noise import BasisNoise, ComplexNoise, Noise, RealNoise
-from ...model.paths import BrownianPath
-from ...schemes.base import Scheme
+from ...model.noise import BasisNoise, Noise
 from ...schemes.catalogue import make_scheme
 from ...schemes.splitting import GaussSplitting
-from ...solver.solve import solve
 from ..base.data import Batch
 from ..base.losses import energy_score, whittle_loss
 from ..base.module import Learner
-from .covariances import FreeSpectrum, LowRankBasis, PowerLawSpectrum
+from .forecast import Forecast
+from .unknowns import (
+    GIVEN,
+    KINDS,
+    MODELS,
+    POSITIVE,
+    covariance_model,
+    main_noise,
+    physical_parameters,
+    with_main_noise,
+    with_unknowns,
+)
 
-MODELS, LOSSES = ("free", "power-law", "low-rank"), ("whittle", "energy")
-
-
-def across_gaps(
-    equation: SNLS, u: Tensor, gaps: Tensor, dt: float, scheme: Scheme, seed: int = 0, first: int = 0
-) -> Tensor:
-    """The modes of states (batch, ..., n) after each one's own gap, in steps of at most `dt`."""
-    finals = []
-    for gap, count in zip(*(part.tolist() for part in gaps.unique_consecutive(return_counts=True)), strict=True):
-        part, u = u[:count], u[count:]
-        path = BrownianPath(seed, first_sample=first)
-        finals.append(solve(equation, part, gap, gap / math.ceil(gap / dt - 1e-6), scheme, path, watch=False).final)
-        first += part[..., 0].numel()
-    return to_modes(torch.cat(finals))
+LOSSES = ("whittle", "energy")
 
 
 class NoiseLearner(Learner):
@@ -49,14 +46,21 @@ class NoiseLearner(Learner):
         reference, reference_dt: the scheme and longest step of the accurate noise-free run.
         floor: the variance that measurement noise adds to each mode of a residual.
         scales: the typical size of each mode of a residual, by which the energy score divides.
+        noise: the kind whose covariance is learned, or "given" to keep the equation's own.
+        learn: the names of coefficients to learn as well, as for `fit_noise`.
+        physics, equation: a run's settings or any equation, in place of the cubic one that `n`, `length`, `origin`,
+            `lam` and `potential` describe. A checkpoint holds the first. For the second it holds only the tensors.
+        rates: the learning rates of coefficients, by name. By default they are in proportion to their sizes.
     """
 
-    goodness: Any = None  # `fit_noise` leaves its test of fit here
+    LATER_ARGUMENTS: ClassVar[dict[str, Any]] = {"noise": "real", "learn": []}
+    goodness: Any = None  # `fit_noise` leaves its test of fit here,
+    estimates: Any = None  # and its estimates of the coefficients
 
     def __init__(
         self,
-        n: int,
-        length: float = 2 * math.pi,
+        n: Any,
+        length: Any = 2 * math.pi,
         model: str = "free",
         rank: int = 3,
         loss: str = "whittle",
@@ -72,45 +76,58 @@ class NoiseLearner(Learner):
         seed: int = 0,
         learning_rate: float = 0.03,
         horizon: int = 200,
-        origin: float = 0.0,
+        origin: Any = 0.0,
+        noise: str = "real",
+        learn: Sequence[str] = (),
+        physics: dict[str, Any] | None = None,
+        equation: Equation | str | None = None,
+        rates: dict[str, float] | None = None,
     ) -> None:
         super().__init__(learning_rate, horizon)
-        self.save_hyperparameters(logger=False)
-        check_choices(model, loss)
-        self.grid = grid = Grid(n, length, origin)
-        noise = (
-            BasisNoise(LowRankBasis(grid, rank))
-            if model == "low-rank"
-            else RealNoise((FreeSpectrum if model == "free" else PowerLawSpectrum)(grid))
-        )
-        strength = nn.Parameter(torch.tensor(lam, dtype=torch.float64)) if learn_lam else lam
-        self.equation = SNLS(grid, strength, noise, potential)
-        self.dt, self.reference_dt, self.reference = dt, reference_dt, make_scheme(reference)
-        self.floor, self.seed, self.simulations = floor, seed, simulations
+        self.save_hyperparameters(logger=False, ignore="equation")
+        self.hparams.update(learn=[*learn], equation=None if equation is None else " ".join(repr(equation).split()))
+        self._hparams_initial = dict(self.hparams)
+        check_choices(model, loss, noise)
+        if isinstance(equation, str):
+            raise ValueError(f"It was fitted with an equation from Python. Pass that again, as equation={equation}.")
+        self.grid = Grid(n, length, origin)
+        given = equation or (equation_of(*from_physics(physics)) if physics else SNLS(self.grid, lam, None, potential))
+        if given.grid != self.grid:
+            raise ValueError(f"The equation has {given.grid}, but the data have {self.grid}.")
+        self.equation = with_unknowns(given, noise, model, rank, [*["lam"] * learn_lam, *learn])
+        self.seed, self.simulations = seed, simulations
+        self.settle(dt=dt, reference=reference, reference_dt=reference_dt, floor=floor)
+
+    def settle(self, **numerics: Any) -> None:
+        """Change the arguments that say how it computes."""
+        self.hparams.update(numerics)
+        self.dt, self.reference_dt, self.floor = (self.hparams[name] for name in ("dt", "reference_dt", "floor"))
+        scheme = make_scheme(self.hparams["reference"])
+        self.reference = scheme if scheme.solves(self.equation) else GaussSplitting()
 
     @property
     def noise(self) -> Any:
-        return self.equation.noise
+        return main_noise(self.equation) or self.equation.noise
 
     @property
     def covariance_model(self) -> Any:
-        return self.noise.basis if isinstance(self.noise, BasisNoise) else self.noise.phi
+        return covariance_model(self.equation)
 
-    def _with(self, noise: Noise | None) -> SNLS:
-        return SNLS(self.grid, self.equation.lam, noise, self.equation.potential)
+    @property
+    def accurate(self) -> Forecast:
+        return Forecast(self.equation, self.reference, self.reference_dt)
 
     def observed(self, batch: Batch) -> Tensor:
-        """The modes of the data's residuals, (batch, n)."""
-        calm = across_gaps(self._with(None), batch["before"], batch["gap"], self.reference_dt, self.reference)
-        return to_modes(batch["after"]) - calm
+        """The modes of the data's residuals, (batch, entries)."""
+        return self.accurate.residuals(batch)[:, 0]
 
     def simulated(
         self, batch: Batch, count: int, first: int, noise: Noise | None = None, dt: float | None = None
     ) -> Tensor:
-        """The modes of simulated residuals, (batch, count, n), on the path's samples from `first` on."""
-        u, common = batch["before"][:, None], (batch["gap"], dt or self.dt, GaussSplitting())
-        noisy = across_gaps(self._with(noise or self.noise), u.expand(-1, count, -1), *common, self.seed, first)
-        return noisy - across_gaps(self._with(None), u, *common)
+        """The modes of simulated residuals, (batch, count, entries), on the path's samples from `first` on."""
+        equation = self.equation if noise is None else with_main_noise(self.equation, noise)
+        forecast = Forecast(equation, GaussSplitting(), dt or self.dt)
+        return forecast.noisy(batch, count, self.seed, first) - forecast.calm(batch)
 
     def training_step(self, batch: Batch) -> Tensor:
         first = batch["first"] * self.simulations
@@ -120,29 +137,38 @@ class NoiseLearner(Learner):
         else:
             scales = observed.real.new_tensor(self.hparams["scales"] or 1.0)
             if self.floor > 1e-4 * float(scales.min()) ** 2:
-                white = BrownianPath(self.seed ^ 1, first_sample=first)
-                errors = white.record(self.grid, 1, 1, simulated.shape[:2], moments=1, noise=ComplexNoise()).increments
-                simulated = simulated + self.floor**0.5 * errors[..., 0, :].to(simulated)
+                simulated = simulated + self.floor**0.5 * self.accurate.errors(batch, simulated, self.seed, first)
             # A spectrum shows in each mode alone, and in two dimensions the score is far sharper than in 2n.
             apart = (...,) if isinstance(self.noise, BasisNoise) else (..., None)
             loss = energy_score((observed / scales)[apart], (simulated / scales)[apart])
         self.log("train/loss", loss, batch_size=len(observed), prog_bar=True)
-        if self.hparams["learn_lam"]:
-            self.log("equation/lam", self.equation.lam.detach(), batch_size=1)
+        for name, parameter in physical_parameters(self.equation).items():
+            if parameter.numel() == 1:
+                self.log(f"equation/{name}", parameter.detach(), batch_size=1)
         return loss
 
     def parameter_groups(self) -> Any:
-        groups: list[dict[str, Any]] = [{"params": self.covariance_model.parameters()}]
-        if self.hparams["learn_lam"]:
-            groups.append(
-                {"params": [self.equation.lam], "lr": 0.1 * self.learning_rate * max(0.1, abs(self.hparams["lam"]))}
-            )
+        """A coefficient starts near its best value, so it takes small steps."""
+        model = self.covariance_model
+        groups: list[dict[str, Any]] = [] if model is None else [{"params": model.parameters()}]
+        for name, parameter in physical_parameters(self.equation).items():
+            size = max(0 if name in POSITIVE else 0.1, float(parameter.detach().abs().max()))
+            rate = min(0.1 * self.learning_rate * size, (self.hparams["rates"] or {}).get(name, math.inf))
+            groups.append({"params": [parameter], "lr": rate})
         return groups
 
+    @torch.no_grad()
+    def on_train_batch_end(self, *_: Any) -> None:
+        for name, parameter in physical_parameters(self.equation).items():
+            if name in POSITIVE:
+                parameter.clamp_(min=1e-100)
 
-def check_choices(model: str, loss: str) -> None:
-    for name, value, choices in (("model", model, MODELS), ("loss", loss, LOSSES)):
+
+def check_choices(model: str, loss: str, noise: str = "real") -> None:
+    for name, value, choices in (("model", model, MODELS), ("loss", loss, LOSSES), ("noise", noise, (*KINDS, GIVEN))):
         if value not in choices:
             raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
     if (model, loss) == ("low-rank", "whittle"):
         raise ValueError("The Whittle loss sees each mode alone, so it cannot learn a low-rank model. Use energy.")
+    if noise == GIVEN and model != "free":
+        raise ValueError(f"The model {model} is for a noise whose covariance is learned. Name its kind.")

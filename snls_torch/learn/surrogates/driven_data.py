@@ -12,7 +12,7 @@ from ...io.base.facts import report
 from ...io.stored.layout import CONSTANTS
 from ...io.stored.run import Run
 from ...io.stored.settings import Settings
-from ...io.stored.setup import equation_of, grid_of
+from ...io.stored.setup import equation_of, grid_of, physics_of
 from ...model.times import count_steps
 from ...runs.resolve import resolve
 from ...runs.simulation import Job, Simulation
@@ -40,7 +40,7 @@ class DrivenData(TransitionData):
                 f"Too little data: {samples} trajectories of {self.frames} transitions. Splitting needs 3."
             )
         self.splits = {"test": range(held), "validation": range(held, 2 * held), "train": range(2 * held, samples)}
-        self.physics = {"settings": settings.model_dump(), **{name: v.tolist() for name, v in constants.items()}}
+        self.physics = physics_of(settings, constants)
         super().__init__(len(self.splits["train"]) * self.frames, batch_size, seed)
 
     def trajectories(self, numbers: range) -> Batch:

@@ -2,15 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ...equations.maps.spectral import apply_multiplier, constant, flow_multiplier
 from ...equations.snls import SNLS
-from ...io.stored.layout import CONSTANTS
-from ...io.stored.settings import Settings
-from ...io.stored.setup import grid_of
+from ...io.stored.setup import from_physics
 from ...model.checks import whole_number
 from ...model.fourier import abs2
 from ...model.grid import wavenumbers
@@ -40,9 +37,8 @@ class Surrogate(Propagator):
 
     def __init__(self, physics: dict[str, Any], steps: int | None, learning_rate: float, horizon: int) -> None:
         super().__init__(learning_rate, horizon)
-        settings = Settings.stored({**physics["settings"], "device": "cpu", "backend": "auto"})
-        constants = {name: np.array(physics[name]) for name in CONSTANTS if name in physics}
-        self.truth = Simulation(settings, constants, grid_of(settings))
+        settings, constants, grid = from_physics(physics, device="cpu", backend="auto")
+        self.truth = Simulation(settings, constants, grid)
         known, every = self.truth.equation, settings.save_every or 1
         self.equation = SNLS(known.grid, known.lam, known.noise, known.potential)
         self.scheme = self.truth.scheme if self.truth.scheme.moments <= 2 else AveragedResonance()

@@ -1,0 +1,119 @@
+"""Terms that an equation may lack, and how much of its residuals they predict."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...equations.base import Equation
+from ...model.fourier import each_axis, squared, to_grid, to_modes
+from ...model.grid import Grid
+from ..base.data import Batch, ObservedData, SnapshotData
+from .forecast import Forecast, frame_count
+from .response import felt_potential, free_modes, halfway, pushed, reals
+
+POTENTIAL_MODES, FOLDS, NODES = 12, 8, 12
+# In samples and times back. The transition just before shares a snapshot, and so an error of measurement.
+NEIGHBOURS = (1, 0), (0, 2), (0, 3)
+
+
+def sigmas(values: Tensor) -> Tensor:
+    """The mean over axis 0, in standard errors."""
+    return values.mean(0) / (values.std(0) + 1e-300) * len(values) ** 0.5
+
+
+def _forces(equation: Equation, state: Tensor) -> Iterator[Tensor]:
+    """Other nonlinearities, dispersions and potentials, on the rows that have a mass."""
+    grid: Grid = equation.grid
+    u, ndim = equation.amplitudes(state), grid.ndim
+    density = equation.density(state).unsqueeze(equation.row_axis)
+    density, ks = density / density.mean(), [k / k.max() for k in each_axis(grid.k)]
+
+    def filtered(symbol: Tensor, x: Tensor) -> Tensor:
+        y = to_grid(symbol * to_modes(x, ndim), ndim)
+        return y if x.is_complex() else y.real + y.imag  # an even symbol gives the one, and an odd one the other
+
+    for potential in (
+        1,
+        density,
+        density**2,
+        density**3,
+        density / (1 + density),
+        filtered(squared(tuple(ks)), density),
+    ):
+        yield potential * u
+    for k in ks:
+        yield from (filtered(k, density) * u, filtered(k, density * u))
+        yield from (filtered(symbol, u) for symbol in (k, k.abs(), k**2, k**3, k**4))
+    if not equation.is_complex:
+        yield from (
+            u * u,
+            *(filtered(k, u * u) for k in ks),
+            *state.split(1, equation.row_axis)[1:] * bool(equation.components),
+        )
+    for axis, x in zip(grid.axes, each_axis(grid.x), strict=True):
+        for mode in range(1, min(POTENTIAL_MODES // ndim + 1, (axis.n + 1) // 2)):
+            yield from (wave(mode * axis.dk * x) * u for wave in (torch.cos, torch.sin))
+
+
+def _echoes(accurate: Forecast, data: ObservedData, indices: np.ndarray) -> list[tuple[Tensor, Tensor]]:
+    """Terms of any shape, which may change in time: the changes and potentials that neighbouring transitions felt."""
+    found = []
+    for shift in NEIGHBOURS if isinstance(data, SnapshotData) else ():
+        neighbours = data.earlier(indices, *shift)
+        distinct, place = np.unique(neighbours.clip(0), return_inverse=True)
+        batch = data.transitions(distinct)
+        u, residual = halfway(accurate, batch, accurate.residuals(batch))
+        rate, w = (
+            torch.from_numpy(neighbours >= 0) / batch["gap"][place],
+            felt_potential(accurate.equation, u, residual)[0],
+        )
+        change, w = (rate.reshape(-1, *[1] * (x.ndim - 2)) * x[place, 0] for x in (residual, w))
+        found.append((change, w.unsqueeze(accurate.equation.row_axis)))
+    return found
+
+
+def _effects(accurate: Forecast, batch: Batch, echoes: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """(batch, terms, entries). Each term acts along the calm run, and the linear flow carries what it adds."""
+    equation, ndim, groups = accurate.equation, accurate.equation.grid.ndim, []
+    nodes = max(3, NODES // frame_count(batch))
+    for stretches in accurate.stretches(batch):
+        rows, frames = stretches[0].rows, []
+        u, effect = batch["before"][rows], None
+        for stretch in stretches:
+            stretch = stretch._replace(steps=2 * nodes * math.ceil(stretch.steps / (2 * nodes)))
+            width = (stretch.end - stretch.start) / nodes
+            run = accurate.advance(
+                u, stretch, accurate.silence(stretch), stretch.start + width * (np.arange(nodes) + 0.5)
+            )
+            for state in run.u.unbind(1):
+                forces = [*_forces(equation, state), *(w[rows] * equation.amplitudes(state) for _, w in echoes)]
+                rates = torch.stack([*(pushed(equation, force) for force in forces), *(x[rows] for x, _ in echoes)], 1)
+                added = width * to_modes(rates, ndim)
+                effect = added if effect is None else free_modes(equation, effect, width) + added
+            u, change = run.final, to_grid(free_modes(equation, effect, width / 2), ndim)  # type: ignore[arg-type]
+            change = torch.cat([change, 1j * change], 1) if equation.is_complex else change.real
+            frames.append((accurate.shown(batch, u[:, None] + change) - accurate.shown(batch, u[:, None] - change)) / 2)
+        groups.append(torch.stack(frames, 2))
+    return accurate.entries(batch, torch.cat(groups))
+
+
+def predictable_share(
+    accurate: Forecast, data: ObservedData, indices: np.ndarray, residuals: Tensor, scale: Tensor
+) -> tuple[float, float]:
+    """By cross-validated regression on the terms' first-order effects. Returns the share, and its standard errors."""
+    target, grams, moments = reals(residuals / scale), [], []
+    for rows in np.array_split(np.arange(len(indices)), min(len(indices), math.ceil(residuals.numel() / 2**13))):
+        own = indices[rows]
+        design = reals(_effects(accurate, data.transitions(own), _echoes(accurate, data, own)) / scale[rows, None])
+        grams.append(design @ design.mT)
+        moments.append((design @ target[rows, :, None])[..., 0])
+    gram, moment, fold = torch.cat(grams), torch.cat(moments), torch.arange(len(target)) % FOLDS
+    norms = gram.sum(0).diagonal()
+    ridge = torch.diag(1e-8 * norms + 1e-20 * norms.max())
+    fits = [torch.linalg.solve(gram[fold != j].sum(0) + ridge, moment[fold != j].sum(0)) for j in range(FOLDS)]
+    fit, total = torch.stack(fits)[fold], target.square().sum(1)
+    gains = (fit * (2 * moment - (gram @ fit[..., None])[..., 0])).sum(1)
+    return float(gains.sum() / total.sum()), float(sigmas(gains / (total + total.median())))
