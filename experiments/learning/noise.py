@@ -1,6 +1,8 @@
 """How well the noise is learned, on data made by another scheme at a much finer step than the fit's."""
 
+import statistics
 import time
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -8,12 +10,13 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import snls_torch as snls
+from snls_torch.io.stored.setup import NOISES
+from snls_torch.learn.noise.unknowns import KINDS, power_by_shell
 
 from ..common import Row, panels, rms
+from .bound import cramer_rao
+from .cases import CASES, GRID, MODES, PHI, Case
 
-GRID = snls.Grid(32)
-MODES = torch.arange(17, dtype=torch.float64)
-PHI = (0.05 + 0.3 * torch.exp(-(MODES**2) / 6) + 0.12 * torch.exp(-((MODES - 8) ** 2) / 3)) * (MODES < 16)
 BASIS = torch.stack(
     [
         torch.exp(2 * torch.cos(GRID.x - 2) - 2),
@@ -26,57 +29,72 @@ QUIET: dict[str, Any] = {"enable_progress_bar": False}
 
 def snapshots(noise: snls.Noise, samples: int = 128, seed: int = 0, measurement: float = 0.0) -> snls.io.Trajectories:
     """Eight transitions 0.1 apart on each rough trajectory, by the midpoint rule at dt = 2e-4."""
-    u0, times = snls.initial.rough(GRID, 1.5, samples, seed), torch.arange(9, dtype=torch.float64) / 10
-    equation, path = snls.SNLS(GRID, 1.0, noise), snls.BrownianPath(1000 + seed)
-    u = snls.solve(equation, u0, 0.8, 2e-4, path=path, save_at=times, watch=False).u  # the fit is to this very grid
-    errors = torch.randn(u.shape, dtype=u.dtype, generator=torch.Generator().manual_seed(seed))
-    return snls.io.Trajectories(u + measurement * errors, times, GRID)
+    return Case(snls.SNLS(GRID, 1.0, noise), {}, {}, samples=samples, measurement=measurement).data(seed)
+
+
+def _summary(fits: list[snls.learn.NoiseFit], truth: Tensor) -> Row:
+    """Over the modes that have noise, and that the data determine."""
+    phi, low, high = torch.stack([torch.stack(fit.spectrum) for fit in fits], 1)
+    counted = (truth > 0) & high.isfinite()
+    return {
+        "data sets": len(fits),
+        "failed": sum(bool(fit.goodness.faults) for fit in fits),
+        "rms error": rms((phi / truth - 1)[counted]),
+        "coverage": float(((low <= truth) & (truth <= high))[counted].double().mean()),
+    }
+
+
+def _timed_fits(data: Iterable[snls.io.Trajectories], **options: Any) -> tuple[list[snls.learn.NoiseFit], float]:
+    """With the median of their seconds."""
+    fits, seconds = [], []
+    for one in data:
+        start = time.perf_counter()
+        fits.append(snls.learn.fit_noise(one, **options, **QUIET))
+        seconds.append(time.perf_counter() - start)
+    return fits, statistics.median(seconds)
 
 
 def spectrum(repeats: int = 20) -> tuple[list[Row], Figure]:
-    rows, (figure, (axis,)) = [], panels(1)
-    cases: dict[str, tuple[int, float, dict[str, Any]]] = {
-        "Whittle": (repeats, 0.0, {}),
-        "Whittle, 1% measurement noise": (3, 0.01, {}),
-        "Whittle, learning lam from 0": (3, 0.0, {"lam": 0.0, "learn_lam": True}),
-        "energy score": (3, 0.0, {"loss": "energy"}),
-    }
-    for name, (count, measurement, options) in cases.items():
-        data = [snapshots(snls.RealNoise(PHI), seed=seed, measurement=measurement) for seed in range(count)]
-        start = time.perf_counter()
-        fits = [snls.learn.fit_noise(one, **options, **QUIET) for one in data]
-        phi, low, high = torch.stack([torch.stack(fit.spectrum) for fit in fits], 1)[..., :16]
-        errors, truth = (phi / PHI[:16] - 1).square().mean(1).sqrt(), PHI[:16]
-        rows.append(
-            {
-                "case": name,
-                "data sets": count,
-                "rms error": rms(errors),
-                "rms error of training alone": rms(torch.stack([fit.trained for fit in fits])[:, :16] / truth - 1),
-                "worst data set": float(errors.max()),
-                "widest interval": float(((high - low) / phi).max()),
-                "coverage": float(((low <= truth) & (truth <= high)).double().mean()),
-                "worst lam error": max(abs(fit.lam - 1) for fit in fits),
-                "seconds": (time.perf_counter() - start) / count,
-            }
-        )
-        if len(rows) == 1:
-            axis.errorbar(
-                MODES[:16], phi[0], torch.stack([phi - low, high - phi])[:, 0], fmt=".", capsize=2, label="learned"
-            )
-    axis.plot(MODES[:16], PHI[:16], "k:", label="truth")
-    axis.set(xlabel="mode", ylabel="phi", title="from 1,024 transitions, with 95% intervals")
-    axis.legend()
+    rows, (figure, axes) = [], panels(2, 2)
+    for axis, kind in zip(axes, KINDS, strict=True):
+        data = [snapshots(noise := NOISES[kind](PHI), seed=seed) for seed in range(repeats)]
+        fits, seconds = _timed_fits(data, noise=kind)
+        bound = rms(cramer_rao(snls.SNLS(GRID, noise=noise), data[0].u[:32, :-1].flatten(0, 1), 0.1, 1024))
+        row = _summary(fits, PHI)
+        rows.append({"noise": kind, **row, "bound": bound, "ratio": row["rms error"] / bound, "seconds": seconds})
+        phi, low, high = (part[:16] for part in fits[0].spectrum)
+        axis.errorbar(MODES[:16], phi, torch.stack([phi - low, high - phi]), fmt=".", capsize=2, label="learned")
+        axis.plot(MODES[:16], PHI[:16], "k:", label="truth")
+        axis.set(xlabel="mode", ylabel="phi", title=f"{kind} noise")
+    axes[0].legend()
     return rows, figure
 
 
-def low_rank() -> tuple[list[Row], Figure]:
-    data, start = snapshots(snls.BasisNoise(BASIS), samples=512), time.perf_counter()
-    learned: Tensor = snls.learn.fit_noise(data, model="low-rank", **QUIET).module.noise.covariance(GRID).detach()
+def other_equations(repeats: int = 6) -> tuple[list[Row], Figure]:
+    rows, (figure, (axis,)) = [], panels(1)
+    for name, case in CASES.items():
+        fits, seconds = _timed_fits(map(case.data, range(repeats)), **case.options)
+        estimates = [(fit.parameters[key], value) for fit in fits for key, value in case.truth.items()]
+        widths = (
+            f"{key} {float(fits[0].parameters[key].high - fits[0].parameters[key].value):.2g}" for key in case.truth
+        )
+        covered = f"{sum(bool(found.low <= value <= found.high) for found, value in estimates)} of {len(estimates)}"
+        row = _summary(fits, power_by_shell(case.equation).sqrt())
+        rows.append({"case": name, **row, "half-widths": "; ".join(widths), "covered": covered, "seconds": seconds})
+        print(rows[-1], flush=True)
+    axis.barh([row["case"] for row in rows], [row["rms error"] for row in rows])
+    axis.set(xlabel="rms error of phi")
+    return rows, figure
+
+
+def low_rank(repeats: int = 4) -> tuple[list[Row], Figure]:
+    data = (snapshots(snls.BasisNoise(BASIS), samples=512, seed=seed) for seed in range(repeats))
+    fits, seconds = _timed_fits(data, model="low-rank")
+    learned, *_ = found = [fit.module.noise.covariance(GRID).detach() for fit in fits]
     truth, (figure, axes) = BASIS.T @ BASIS, panels(2)
     for axis, (title, covariance) in zip(axes, {"true covariance": truth, "learned": learned}.items(), strict=True):
         figure.colorbar(axis.pcolormesh(GRID.x, GRID.x, covariance, vmin=truth.min(), vmax=truth.max()))
         axis.set(xlabel="x", ylabel="y", title=title)
-    return [
-        {"Frobenius error": float((learned - truth).norm() / truth.norm()), "seconds": time.perf_counter() - start}
-    ], figure
+    errors = torch.stack([(covariance - truth).norm() / truth.norm() for covariance in found])
+    row = _summary(fits, power_by_shell(snls.SNLS(GRID, noise=snls.BasisNoise(BASIS))).sqrt() * (MODES < 5))
+    return [row | {"Frobenius error": rms(errors), "worst": float(errors.max()), "seconds": seconds}], figure

@@ -32,9 +32,13 @@ def _report(model: Any, data: Any, out: Path) -> None:
 def train(
     data: Data,
     out: Out,
-    model: Annotated[str, typer.Option(help="local-term (the solver with a learned term) or fno.")] = "local-term",
+    model: Annotated[
+        str, typer.Option(help="local-term (the solver with a learned term), coarse (a corrected coarse one) or fno.")
+    ] = "local-term",
     keep_mass: Annotated[bool, typer.Option("--keep-mass", help="Project the fno onto the initial mass.")] = False,
-    solver_steps: Annotated[int | None, typer.Option(min=1, help="In a transition. Default: the data's.")] = None,
+    solver_steps: Annotated[
+        int | None, typer.Option(min=1, help="In a transition. Default: the data's, or fewer for coarse.")
+    ] = None,
     batch_size: Annotated[int, typer.Option(min=1, help="In total, over all processes.")] = 32,
     precision: Annotated[str, typer.Option(help="Lightning's: 32, 64 or bf16-mixed.")] = "32",
     steps: Steps = None,
@@ -42,10 +46,13 @@ def train(
     resume: Resume = False,
     accelerator: Accelerator = "cpu",
     devices: Devices = 1,
+    points: Annotated[int | None, typer.Option(min=4, help="Of the coarse model's grid. Default: 32.")] = None,
 ) -> None:
     """Train a surrogate, then evaluate it on trajectories that it has not seen."""
-    if model not in ("local-term", "fno"):
-        raise ValueError(f"model must be local-term or fno, not {model!r}.")
+    if model not in ("local-term", "coarse", "fno"):
+        raise ValueError(f"model must be local-term, coarse or fno, not {model!r}.")
+    if points and model != "coarse":
+        raise ValueError("--points is for --model coarse.")
     with training(accelerator, devices) as options:
         import torch
 
@@ -56,6 +63,8 @@ def train(
         module: learn.Surrogate
         if model == "fno":
             module = learn.FNOSurrogate(source.physics, solver_steps, keep_mass=keep_mass, **arguments)
+        elif model == "coarse":
+            module = learn.CoarseSurrogate(source.physics, solver_steps, points, **arguments)
         else:
             module = learn.LocalTermSurrogate(source.physics, solver_steps, **arguments)
         if learn.train(module, source, out, resume, precision=precision, **options).is_global_zero:

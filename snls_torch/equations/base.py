@@ -342,7 +342,8 @@ class Equation(Holder, ABC):
 
     def axes_of(self, name: str) -> int:
         """How many axes of a coefficient follow its batch axes."""
-        return self.coefficient_axes.get(name, 0 if name in self.coefficient_names else len(self.shape))
+        is_list = any(name == term_prefix(j) + own for j, term in enumerate(self.terms) for own in term.lists)
+        return self.coefficient_axes.get(name, 0 if name in self.coefficient_names else len(self.shape) + is_list)
 
     def against_states(self, coefficients: dict[str, Tensor]) -> Coefficients:
         """With the axes that each scalar needs to broadcast."""

@@ -13,6 +13,7 @@ from .noise.fit import NoiseFit as NoiseFit
 from .noise.fit import fit_noise as fit_noise
 from .noise.intervals import Estimate as Estimate
 from .noise.learner import NoiseLearner as NoiseLearner
+from .surrogates.coarse import CoarseSurrogate as CoarseSurrogate
 from .surrogates.driven_data import SimulatedData as SimulatedData
 from .surrogates.driven_data import StoredData as StoredData
 from .surrogates.evaluation import evaluate as evaluate

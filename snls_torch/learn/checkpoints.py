@@ -10,10 +10,11 @@ from ..io.formats.containers import load_tensors
 from .base.module import check_format
 from .base.training import CHECKPOINT
 from .noise.learner import NoiseLearner
+from .surrogates.coarse import CoarseSurrogate
 from .surrogates.fno import FNOSurrogate
 from .surrogates.local_term import LocalTermSurrogate
 
-MODULES = {module.__name__: module for module in (NoiseLearner, FNOSurrogate, LocalTermSurrogate)}
+MODULES = {module.__name__: module for module in (NoiseLearner, FNOSurrogate, LocalTermSurrogate, CoarseSurrogate)}
 
 
 def load_checkpoint(path: Path | str, equation: Equation | None = None) -> Any:

@@ -23,6 +23,7 @@ class Term(Holder):
     """
 
     role: ClassVar[Role]
+    lists: ClassVar[tuple[str, ...]] = ()  # the coefficients that have one more axis, before those of a state
 
     def __init__(self, **parameters: Any) -> None:
         super().__init__()

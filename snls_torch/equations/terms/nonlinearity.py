@@ -39,6 +39,7 @@ class Nonlinearity(Term):
     """
 
     role = "potential"
+    lists = ("weights",)
     _tape: Tape
 
     def __init__(self, f: Callable[[Tensor], Tensor]) -> None:
@@ -48,7 +49,7 @@ class Nonlinearity(Term):
         self.f = f
 
     def coefficients(self, grid: Grid, shape: tuple[int, ...], like: Tensor) -> dict[str, Tensor]:
-        return {f"tensor{j}": x for j, x in enumerate(taped(self.f, shape, like)[1])}
+        return taped(self.f, shape, like)[1]
 
     def snapshot(self, shape: tuple[int, ...], like: Tensor) -> Self:
         other = copy.copy(self)
@@ -57,7 +58,7 @@ class Nonlinearity(Term):
         return other
 
     def value(self, x: Tensor, c: Coefficients) -> Tensor:
-        return self._tape(x, [getattr(c, f"tensor{j}") for j in range(len(self._tape.shapes))])
+        return self._tape(x, c)
 
     @property
     def structure(self) -> Hashable:

@@ -4,6 +4,9 @@ The adjoint and the kernels see only their inputs. So every tensor that meets th
 function keeps it, and what led to that tensor is left to autograd.
 """
 
+import contextlib
+import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +16,9 @@ from torch.overrides import TorchFunctionMode, handle_torch_function
 from torch.utils._pytree import tree_leaves, tree_map
 
 from ...model.checks import at_home, coefficient
+from .unrolled import Refused, Units, applied, objects
 
+MOST_WEIGHTS = 400  # of a network that gets a kernel. Its code grows with their number.
 _READS_VALUES = ("__bool__", "__float__", "__int__", "__array__", "item", "tolist", "numpy")
 _CASTS = ("to", "float", "double", "type_as", "type", "cpu", "cuda")
 
@@ -34,36 +39,54 @@ class Tape(NamedTuple):
     shapes: list[torch.Size]  # of the function's own tensors
     state: tuple[int, ...]  # the shape of one sample
     broadcasts: bool  # whether all its values do, against states. If not, it is a network.
+    results: list[torch.Size]  # the shapes of the argument and of all that follows from it
 
     @property
     def key(self) -> Hashable:
-        return tuple((call[0], repr(call[1:])) for call in self.calls), self.result.index, self.broadcasts
+        calls, shapes = tuple((call[0], repr(call[1:])) for call in self.calls), tuple(self.shapes)
+        return calls, self.result.index, self.broadcasts or shapes
 
-    def __call__(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        """`x` is (*batch, *state), and the tensors are as `taped` gives them."""
-        return self._replay(x, tensors) if self.broadcasts else _run(self.network, x, tensors)
+    def __call__(self, x: Tensor, c: Any) -> Tensor:
+        """`x` is (*batch, *state), and `c` has the tensors that `taped` gives."""
+        if self.broadcasts:
+            return self._replay(x, [getattr(c, f"tensor{j}") for j in range(len(self.shapes))])
+        if not isinstance(x, Tensor) and sum(shape.numel() for shape in self.shapes) <= MOST_WEIGHTS:
+            with contextlib.suppress(Refused):
+                return self._unrolled(x, c.weights)
+        return _run(self.network, x, c.weights)
 
-    def network(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+    def network(self, x: Tensor, weights: Tensor) -> Tensor:
         """Each sample has weights of its own, as the adjoint needs."""
 
-        def one_sample(x: Tensor, *tensors: Tensor) -> Tensor:
-            return self._replay(x, [y.reshape(shape) for y, shape in zip(tensors, self.shapes, strict=True)])
+        def one_sample(x: Tensor, weights: Tensor) -> Tensor:
+            parts = weights.split([*sizes, 1])
+            return self._replay(x, [y.reshape(shape) for y, shape in zip(parts, self.shapes, strict=False)])
 
-        batch = x.shape[: x.ndim - len(self.state)]
-        flat = [y.expand(*batch, *y.shape[-len(self.state) :]).reshape(batch.numel(), y.shape[-1]) for y in tensors]
-        return torch.vmap(one_sample)(x.reshape(-1, 1, *self.state), *flat).reshape(x.shape)
+        batch, sizes = x.shape[: x.ndim - len(self.state)], [shape.numel() for shape in self.shapes]
+        flat = weights.flatten(-1 - len(self.state)).expand(*batch, -1).reshape(batch.numel(), sum(sizes) + 1)
+        return torch.vmap(one_sample)(x.reshape(-1, 1, *self.state), flat).reshape(x.shape)
+
+    def _unrolled(self, x: Any, weights: Any) -> Any:
+        state, each = (1, *self.state), (weights[:, j] for j in range(weights.shape[1]))
+        own = [Units(objects([next(each) for _ in range(math.prod(shape))], shape)) for shape in self.shapes]
+        values = [Units(objects([x], ()), state)]
+        for function, *arguments in self.calls:
+            arguments = tree_map(functools.partial(_found, values, own), arguments)
+            values += applied(function, _run, arguments, self.results[len(values)], state)
+        return values[self.result.index].entries[()]
 
     def _replay(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
         values = [x]
+        for function, *arguments in self.calls:
+            args, options = tree_map(functools.partial(_found, values, tensors), arguments)
+            values += _results(_run(function, *args, **options))
+        return _found(values, tensors, self.result)
 
-        def found(item: Any) -> Any:
-            if not isinstance(item, _Ref):
-                return item
-            return values[item.index] if item.index >= 0 else tensors[~item.index]
 
-        for function, args, options in self.calls:
-            values += _results(_run(function, *tree_map(found, args), **tree_map(found, options)))
-        return found(self.result)
+def _found(values: Sequence[Any], own: Sequence[Any], item: Any) -> Any:
+    if not isinstance(item, _Ref):
+        return item
+    return values[item.index] if item.index >= 0 else own[~item.index]
 
 
 def _run(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
@@ -116,8 +139,11 @@ class _Recorder(TorchFunctionMode):
         return result
 
 
-def taped(f: Callable[[Tensor], Any], shape: tuple[int, ...], like: Tensor) -> tuple[Tape, list[Tensor]]:
-    """For states of this shape. The tensors have as many axes after their batch axes. A network's are flattened."""
+def taped(f: Callable[[Tensor], Any], shape: tuple[int, ...], like: Tensor) -> tuple[Tape, dict[str, Tensor]]:
+    """For states of this shape. The tensors have as many axes after their batch axes.
+
+    A network has just one, `weights`, with a further axis before those. It ends in a zero, so that it is never empty.
+    """
 
     def record(function: Callable[[Tensor], Any], device: torch.device, dtype: torch.dtype) -> tuple[_Recorder, Any]:
         with _Recorder(x := torch.ones(1, *shape, dtype=dtype, device=device)) as recorder:
@@ -141,9 +167,16 @@ def taped(f: Callable[[Tensor], Any], shape: tuple[int, ...], like: Tensor) -> t
     reshapes = any(
         function.__name__ in ("reshape", "view", "expand", "linear", "matmul") for function, *_ in recorder.calls
     )
-    broadcasts, tensors = all(map(fits, recorder.values)) and not reshapes, []
-    for x in recorder.own:
-        x = coefficient(x, "A tensor of the Nonlinearity", like)
-        own = x.shape[x.ndim > len(shape) and x.shape[0] == 1 :] if broadcasts else (x.numel(),)
-        tensors.append(x.reshape(*[1] * (len(shape) - len(own)), *own))
-    return Tape(recorder.calls, recorder.ref(result), [x.shape for x in recorder.own], shape, broadcasts), tensors
+    broadcasts, ones = all(map(fits, recorder.values)) and not reshapes, [1] * len(shape)
+    shapes = [[x.shape for x in tensors] for tensors in (recorder.own, recorder.values)]
+    tape = Tape(recorder.calls, recorder.ref(result), shapes[0], shape, broadcasts, shapes[1])
+    name = "A tensor of the Nonlinearity"
+    if not broadcasts:
+        parts = [x.flatten().to(like.device, torch.promote_types(x.dtype, torch.float64)) for x in recorder.own]
+        weights = torch.cat([*parts, like.new_zeros(1, dtype=torch.float64)])
+        return tape, {"weights": coefficient(weights, name, like).reshape(-1, *ones)}
+    tensors = {}
+    for j, x in enumerate(recorder.own):
+        own = x.shape[x.ndim > len(shape) and x.shape[0] == 1 :]
+        tensors[f"tensor{j}"] = coefficient(x, name, like).reshape(*ones[len(own) :], *own)
+    return tape, tensors

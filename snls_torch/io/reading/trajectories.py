@@ -61,7 +61,7 @@ class Trajectories(_Snapshots):
         return self
 
     def _replace(self, **changes: Any) -> Self:
-        return type(self)(**self._asdict() | {"physics": self.physics, "initial": self.initial} | changes)
+        return type(self)(**{**self._asdict(), **vars(self), **changes})
 
 
 def _roughness_in_time(u: np.ndarray, t: np.ndarray, x: np.ndarray) -> float:

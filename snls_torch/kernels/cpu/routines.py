@@ -47,13 +47,29 @@ def _cis(angle: Register) -> list[Register]:
     return [(y.reinterpreted() ^ (turn & 2) << top).reinterpreted() for y, turn in pairs]
 
 
+def _doublings(x: Register, bound: float) -> tuple[Register, Register]:
+    """exp(x) = 2^count (1 + rest), for an x that is first clamped."""
+    count, y = _reduce((x < -bound).select(x.same(-bound), (x >= bound).select(x.same(bound), x)), LOG_TWO)
+    return count, y + y * y * _polynomial(
+        [1 / math.factorial(r) for r in range(2, 20)], (-0.35, 0.35), x.bits // 6 + 1, y
+    )
+
+
+def _power_of_two(count: Register) -> Register:
+    return (count + (1023 if count.bits == 64 else 127) << FRACTION[count.bits]).reinterpreted()
+
+
 def _exp(x: Register) -> list[Register]:
-    bound, bias, fraction = (1400.0, 1023, 52) if x.bits == 64 else (170.0, 127, 23)
-    count, rest = _reduce((x < -bound).select(x.same(-bound), (x >= bound).select(x.same(bound), x)), LOG_TWO)
-    tail = _polynomial([1 / math.factorial(r) for r in range(2, 20)], (-0.35, 0.35), x.bits // 6 + 1, rest)
+    count, rest = _doublings(x, 1400.0 if x.bits == 64 else 170.0)
     half = count >> 1  # two factors reach the subnormal numbers and infinity
-    first, second = ((power + bias << fraction).reinterpreted() for power in (half, count - half))
-    return [(1.0 + (rest + rest * rest * tail)) * first * second]
+    return [(1.0 + rest) * _power_of_two(half) * _power_of_two(count - half)]
+
+
+def _tanh(x: Register) -> list[Register]:
+    count, rest = _doublings(x + x, 40.0)
+    power = _power_of_two(count)
+    change = power * rest + (power - 1.0)  # expm1(2x), in which nothing cancels near 0
+    return [change / (change + 2.0)]
 
 
 def _log(x: Register) -> list[Register]:
@@ -70,7 +86,7 @@ def _log(x: Register) -> list[Register]:
     return [((x.same(0.0) < x) & (x < math.inf)).select(y.to(x.bits), special)]
 
 
-OWN = {"cis": _cis, "exp": _exp, "log": _log}  # the others come from the C library, one point at a time
+OWN = {"cis": _cis, "exp": _exp, "log": _log, "tanh": _tanh}  # the others come from the C library, one point at a time
 
 
 def function(machine: Machine, name: str, bits: int, inputs: int, lanes: int) -> Code:

@@ -1,5 +1,6 @@
 """Reverse mode, with one rule for each operation, and forward mode as its transpose."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -29,6 +30,7 @@ SLOPES: dict[str, Callable[..., Sequence[Value]]] = {
     "sinh": lambda y, x: function("cosh", x),
     "cosh": lambda y, x: function("sinh", x),
     "tanh": lambda y, x: (1 - y * y,),
+    "erf": lambda y, x: (2 / math.sqrt(math.pi) * function("exp", -(x * x))[0],),
     "asin": lambda y, x: ((1 - x * x).sqrt().reciprocal(),),
     "acos": lambda y, x: (-(1 - x * x).sqrt().reciprocal(),),
     "asinh": lambda y, x: ((x * x + 1).sqrt().reciprocal(),),

@@ -90,7 +90,7 @@ COMPLEX: dict[str, Function] = {
     "abs": lambda z: Complex(modulus(z)),
     "angle": lambda z: Complex(angle(z)),
 }
-_LIBRARY = ["log", "log1p", "pow", "atan2", "asin", "acos", "asinh", "acosh", "atanh"]
+_LIBRARY = ["log", "log1p", "pow", "atan2", "asin", "acos", "asinh", "acosh", "atanh", "erf"]
 REAL: dict[str, Function] = {
     **COMPLEX,
     **{name: functools.partial(_of_real, name) for name in _LIBRARY},

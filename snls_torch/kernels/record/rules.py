@@ -182,6 +182,20 @@ def _clamp(x: Traced, min: Any = None, max: Any = None) -> Traced:
     return x if max is None else x.minimum(max)
 
 
+@rule
+def _softplus(x: Any, beta: float = 1.0, threshold: float = 20.0) -> Any:
+    z = beta * x
+    return torch.where(z > threshold, x, z.minimum(threshold).exp().log1p() / beta)
+
+
+@rule
+def _gelu(x: Any, approximate: str = "none") -> Traced:
+    step = (
+        (x / math.sqrt(2)).erf() if approximate == "none" else (math.sqrt(2 / math.pi) * (x + 0.044715 * x**3)).tanh()
+    )
+    return 0.5 * x * (1 + step)
+
+
 def _moving(name: str, x: Any, *args: Any, **options: Any) -> Any:
     if any(isinstance(y, Traced) for arg in args for y in (arg if isinstance(arg, tuple) else [arg])):
         raise Untraceable(f"the operation {name} with indices that depend on the state")
@@ -210,7 +224,10 @@ RULES |= {
     "square": lambda x: x * x,
     "rsqrt": lambda x: 1 / x.sqrt(),
     "relu": lambda x, inplace=False: x.maximum(0),
+    "leaky_relu": lambda x, negative_slope=0.01, inplace=False: torch.where(x > 0, x, negative_slope * x),
+    "elu": lambda x, alpha=1.0, inplace=False: torch.where(x > 0, x, alpha * x.minimum(0).expm1()),
     "sigmoid": lambda x: 0.5 * (0.5 * x).tanh() + 0.5,
+    "silu": lambda x, inplace=False: x * x.sigmoid(),
     "exp2": lambda x: (x * math.log(2)).exp(),
     "log2": lambda x: x.log() / math.log(2),
     "log10": lambda x: x.log() / math.log(10),

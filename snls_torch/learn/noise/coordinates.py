@@ -1,6 +1,7 @@
 """The unknowns of a fit as one vector, in which the variance of the noise is linear wherever it can be."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -32,8 +33,11 @@ class Coordinates:
 
     def __init__(self, equation: Equation, span: float, floor: float) -> None:
         self.span, self._floor, model = span, torch.tensor([floor], dtype=torch.float64), covariance_model(equation)
-        self.blocks = [_Block(p.detach().view(-1), "shape") for p in (model.parameters() if model else ())]
-        if isinstance(model, FreeSpectrum):
+        learned = model.named_parameters() if model else ()
+        self.blocks = [
+            _Block(p.detach().view(-1), "squares" if key.startswith("log_") else "shape") for key, p in learned
+        ]
+        if isinstance(model, FreeSpectrum):  # the Nyquist mode has no noise
             noisy = int(shell_means(1.0 * has_noise(equation.grid), equation.grid).sum())
             self.blocks = [_Block(model.log_phi.detach()[:noisy], "squares")]
         for name, p in physical_parameters(equation).items():
@@ -46,7 +50,7 @@ class Coordinates:
         return float(self._floor)
 
     def of_kind(self, *kinds: str) -> Tensor:
-        return torch.tensor([block.kind in kinds for block in self.blocks for _ in block.values])
+        return torch.tensor([block.kind in kinds for block in self.blocks for _ in range(len(block.values))])
 
     def _parts(self, vector: Tensor) -> Iterator[tuple[_Block, Tensor]]:
         return zip(self.blocks, vector.split([len(block.values) for block in self.blocks]), strict=True)
@@ -57,20 +61,23 @@ class Coordinates:
     def get(self) -> Tensor:
         return torch.cat([(2 * values).exp() if kind == "squares" else values for values, kind, _ in self.blocks])
 
+    def _largest(self, vector: Tensor) -> Tensor:
+        """For each coordinate, the largest of its block, or of all squares."""
+        largest = torch.cat([own.abs().max().expand(len(own)) for _, own in self._parts(vector)]) + 1e-100
+        return torch.where(squares := self.of_kind("squares"), (squares * largest).max(), largest)
+
     def set(self, vector: Tensor) -> None:
         """A variance is kept above zero."""
-        for (values, kind, _), own in self._parts(vector):
-            own = own.clamp(min=TINY * float(own.max().clamp(min=1e-100))) if kind in ("squares", "variance") else own
-            values.copy_(own.log() / 2 if kind == "squares" else own.clamp(min=0) if kind == "floor" else own)
+        least = torch.where(self.of_kind("squares", "variance"), TINY * self._largest(vector), -math.inf)
+        least[-1] = 0
+        for (values, kind, _), own in self._parts(torch.maximum(vector, least)):
+            values.copy_(own.log() / 2 if kind == "squares" else own)
 
     def sizes(self) -> Tensor:
         """How much of a change in each would be large."""
-
-        def size(block: _Block, own: Tensor) -> Tensor:
-            least = {"shape": 1.0, "coefficient": 0.01 / self.span, "floor": self.floor_size}.get(block.kind, 0.0)
-            return own.abs().max().clamp(min=least + 1e-100).expand(len(own))
-
-        return torch.cat([size(*part) for part in self._parts(self.get())])
+        least = {"shape": 1.0, "coefficient": 0.01 / self.span, "floor": self.floor_size}
+        leasts = [least.get(block.kind, 0.0) for block in self.blocks for _ in range(len(block.values))]
+        return torch.maximum(self._largest(self.get()), self._floor.new_tensor(leasts))
 
     @contextlib.contextmanager
     def moved(self, index: int, step: float) -> Iterator[None]:

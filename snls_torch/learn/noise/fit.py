@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ...equations.base import Equation
@@ -81,8 +82,7 @@ def _go_on_as_before(module: NoiseLearner, out: Path) -> None:
     """An earlier release chose other numerics for the same data. Its training is resumed with those."""
     before = earlier_arguments(out)
     if before and "noise" not in before and before["scales"] and len(before["scales"]) == len(module.hparams["scales"]):
-        scales = (torch.tensor(own["scales"]) for own in (before, module.hparams))
-        if torch.allclose(*scales, rtol=0.25):
+        if np.allclose(before["scales"], module.hparams["scales"], rtol=0.25):
             module.settle(
                 **{key: before[key] for key in ("lam", "dt", "reference", "reference_dt", "floor", "scales")},
                 rates=None,
@@ -166,7 +166,7 @@ def fit_noise(
         learn_lam=learn_lam,
         simulations=16 if loss == "whittle" else 8,
         seed=whole_number(seed, "seed"),
-        horizon=(60 if loss == "whittle" else 400) if steps is None else whole_number(steps, "steps", least=1),
+        horizon=(60 if loss == "whittle" else 150) if steps is None else whole_number(steps, "steps", least=1),
         origin=grid.origin,
         noise=noise,
         learn=[*dict.fromkeys(names)],

@@ -90,18 +90,6 @@ def refine(scorer: Scorer) -> Uncertainty:
         influence = scores.values @ gain.T
         step, error = influence.sum(0), influence.std(0) * len(influence) ** 0.5
         distance = (torch.where(is_variance, (start + step).clamp(min=0) - start, step) / error)[error > 0].abs()
-        import os
-
-        if os.environ.get("DBG"):
-            print("round", distance.square().mean().sqrt(), distance.max(), len(blind), coordinates.floor, flush=True)
-        if os.environ.get("DBG") == "2":
-            print(
-                100 * error / start / 2,
-                100 * (scores.biases @ gain.T) / start / 2,
-                100 * ((gain @ scores.information @ gain.T).diagonal() * len(influence)).sqrt() / start / 2,
-                100 * (scores.information[:-1, :-1].inverse().diagonal() / len(influence)).sqrt() / start[:-1] / 2,
-                sep="\n",
-            )
         if has_converged := bool(distance.square().mean() < NEAR**2 and distance.max() < NEAR_IN_EACH):
             coordinates.set(start + step)
             break

@@ -60,8 +60,10 @@ def _forces(equation: Equation, state: Tensor) -> Iterator[Tensor]:
 
 def _echoes(accurate: Forecast, data: ObservedData, indices: np.ndarray) -> list[tuple[Tensor, Tensor]]:
     """Terms of any shape, which may change in time: the changes and potentials that neighbouring transitions felt."""
+    if not isinstance(data, SnapshotData):
+        return []
     found = []
-    for shift in NEIGHBOURS if isinstance(data, SnapshotData) else ():
+    for shift in NEIGHBOURS:
         neighbours = data.earlier(indices, *shift)
         distinct, place = np.unique(neighbours.clip(0), return_inverse=True)
         batch = data.transitions(distinct)

@@ -39,4 +39,4 @@ def floor_by_echo(reference: Forecast, data: SnapshotData, indices: np.ndarray, 
     white = white_like(calm, int(indices[0]))
     gain = (weights * abs2(carried(reference.values(batch, white)[:, 0, 0]))).sum() / (weights * abs2(white)).sum()
     echo = (weights * (centred.conj() * carried(errors)).real).sum(-1) / weights.sum()
-    return -(1 + 1 / gain) * echo * len(indices) / max(1, np.count_nonzero(previous >= 0))
+    return -(1 + 1 / gain) * echo * len(indices) / max(1, int((previous >= 0).sum()))

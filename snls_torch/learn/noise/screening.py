@@ -1,5 +1,7 @@
 """Faults of the data that show before any fit."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -81,9 +83,9 @@ def _late_frames(accurate: Forecast, data: IntensityData) -> Tensor:
 
 def require_every_frame(accurate: Forecast, data: ObservedData) -> None:
     """If a frame was lost and the others were numbered on, the snapshot after it has come one gap too far."""
-    late = _late_frames if isinstance(data, IntensityData) else _late_transitions
+    late: Any = _late_frames if isinstance(data, IntensityData) else _late_transitions
     try:
-        starts = late(accurate, data)  # type: ignore[operator]
+        starts = late(accurate, data)
     except ConvergenceError:  # twice the gap is too far to tell
         return
     if len(starts):

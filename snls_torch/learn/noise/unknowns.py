@@ -23,6 +23,7 @@ KINDS, GIVEN = ("real", "complex", "additive", "additive-complex"), "given"
 MODELS = {"free": FreeSpectrum, "power-law": PowerLawSpectrum, "low-rank": LowRankBasis}
 TERMS: dict[str, tuple[Any, str]] = {"damping": (terms.Damping, "rate"), "quintic": (terms.Quintic, "coefficient")}
 POSITIVE = ("gamma", "temperature")  # a variance is proportional to them
+STRENGTHS: tuple[str, ...] = ("temperature", "gamma", "sigma", "kappa")
 LEAST_START, MOST_UNKNOWNS = 1e-3, 1024
 
 
@@ -127,7 +128,7 @@ def _named(equation: Equation) -> dict[str, list[Any]]:
 
 def default_names(equation: Equation) -> list[str]:
     """With its noise as it is given, the strength of that is learned."""
-    return [name for name in ("temperature", "gamma", "sigma", "kappa") if name in _named(equation)][:1]
+    return [name for name in STRENGTHS if name in _named(equation)][:1]
 
 
 def with_unknowns(given: Equation, kind: str, model: str, rank: int, names: Sequence[str]) -> Equation:

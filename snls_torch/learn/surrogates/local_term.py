@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...equations.terms import Nonlinearity
 from ...model.checks import own_precision
-from ...solver.local import step_with_local_term
+from ...solver.solve import solve
 from .surrogate import Surrogate
 
 
@@ -42,9 +43,6 @@ class LocalTermSurrogate(Surrogate):
         self.term = LocalTerm(width)
 
     def forward(self, u: Tensor, increments: Tensor, areas: Tensor) -> Tensor:
-        dt, path = self.t_end / self.steps, self.path(increments, areas)
-        for step in range(self.steps):
-            u = step_with_local_term(
-                self.equation, self.term, u, step * dt, dt, scheme=self.scheme, path=path, watch=False
-            ).final
-        return u
+        equation = self.equation.replaced("terms", nn.ModuleList([Nonlinearity(self.term)]))
+        path = self.path(increments, areas)
+        return solve(equation, u, self.t_end, self.t_end / self.steps, self.scheme, path, watch=False).final

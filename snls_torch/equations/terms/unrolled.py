@@ -1,0 +1,134 @@
+"""A network on the last axes of its argument, written out unit by unit, so that a kernel can be made of it.
+
+A value of shape (*state, *units) becomes an array `units` of objects, each of which has the shape of the state.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch.utils._pytree import tree_leaves, tree_map
+
+MOVES = {
+    *("getitem", "cat", "concat", "stack", "unbind", "chunk", "split", "select", "narrow", "flip", "roll"),
+    *("expand", "view", "reshape", "squeeze", "unsqueeze", "flatten", "unflatten", "transpose", "permute", "repeat"),
+}
+
+
+class Refused(Exception):
+    """The operation mixes points, or is not known not to."""
+
+
+class Units(NamedTuple):
+    entries: np.ndarray
+    points: tuple[int, ...] = ()  # the axes before those of the units. Weights have none.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.points, *self.entries.shape
+
+
+def objects(items: Sequence[Any], shape: Sequence[int]) -> np.ndarray:
+    array = np.empty(len(items), object)
+    for index, item in enumerate(items):  # NumPy would iterate over each
+        array[index] = item
+    return array.reshape(shape)
+
+
+def _points_of(shape: Sequence[int], state: tuple[int, ...]) -> tuple[int, ...]:
+    """The first axes, if they hold just the points."""
+    for points in (state, *(tuple(shape[:count]) for count in range(1, len(shape) + 1))):
+        if tuple(shape[: len(points)]) == points and math.prod(points) == math.prod(state):
+            return points
+    raise Refused
+
+
+def _moved(function: Callable[..., Any], arguments: Any, state: tuple[int, ...]) -> list[Units]:
+    """It is run on the numbers of the entries, to see where each one goes."""
+    size, sources = math.prod(state), list[Any]()
+
+    def numbered(x: Any) -> Any:
+        if not isinstance(x, Units):
+            return x
+        if not x.points:
+            raise Refused
+        first = len(sources)
+        sources.extend(x.entries.flat)
+        return (torch.arange(size)[:, None] + size * torch.arange(first, len(sources))).reshape(x.shape)
+
+    def finished(numbers: torch.Tensor) -> Units:
+        points = _points_of(numbers.shape, state)
+        if not ((rows := numbers.reshape(size, -1)) == rows[0] // size * size + torch.arange(size)[:, None]).all():
+            raise Refused
+        return Units(objects([sources[j] for j in rows[0] // size], numbers.shape[len(points) :]), points)
+
+    args, options = tree_map(numbered, arguments, is_leaf=lambda x: isinstance(x, Units))
+    result = function(*args, **options)
+    return [*map(finished, result if isinstance(result, tuple | list) else [result])]
+
+
+def _total(terms: Any) -> Any:
+    return functools.reduce(operator.add, terms)
+
+
+def _product(x: Units, matrix: np.ndarray) -> Units:
+    if not (x.points and x.entries.ndim and 0 < matrix.ndim <= 2):
+        raise Refused
+    pairs = itertools.product(x.entries.reshape(-1, len(matrix)), matrix.reshape(len(matrix), -1).T)
+    sums = [_total(map(operator.mul, row, column)) for row, column in pairs]
+    return Units(objects(sums, (*x.entries.shape[:-1], *matrix.shape[1:])), x.points)
+
+
+def _summed(x: Units, dim: Any = None, keepdim: bool = False) -> Units:
+    if not isinstance(dim, int) or (axis := dim % len(x.shape) - len(x.points)) < 0:
+        raise Refused
+    rows = np.moveaxis(x.entries, axis, -1)
+    sums = objects([*map(_total, rows.reshape(-1, rows.shape[-1]))], rows.shape[:-1])
+    return Units(np.expand_dims(sums, axis) if keepdim else sums, x.points)
+
+
+def _each(call: Callable[..., Any], arguments: Any, shape: Sequence[int], state: tuple[int, ...]) -> Units:
+    """An operation on each entry alone."""
+    is_units, points = (lambda x: isinstance(x, Units)), _points_of(shape, state)
+    units = tuple(shape[len(points) :])
+
+    def spread(x: Units) -> Units:
+        ones, own = x.entries.shape[: max(0, x.entries.ndim - len(units))], x.entries
+        if (x.points and (x.points, own.ndim) != (points, len(units))) or math.prod(ones) > 1:
+            raise Refused
+        return Units(np.broadcast_to(own.reshape(own.shape[len(ones) :]), units))
+
+    if np.broadcast_shapes(*[x.shape for x in tree_leaves(arguments, is_units) if is_units(x)]) != tuple(shape):
+        raise Refused
+    arguments, results = tree_map(lambda x: spread(x) if is_units(x) else x, arguments, is_leaf=is_units), []
+    for index in np.ndindex(units):
+        args, options = tree_map(lambda x, at=index: x.entries[at] if is_units(x) else x, arguments, is_leaf=is_units)
+        results.append(call(*args, **options))
+    return Units(objects(results, units), points)
+
+
+def applied(
+    function: Callable[..., Any], run: Callable[..., Any], arguments: Any, shape: Sequence[int], state: tuple[int, ...]
+) -> list[Units]:
+    """The results of a torch function, the first of which has this `shape`. `run` calls it on entries."""
+    name, (args, options) = function.__name__.strip("_"), arguments
+    if name in MOVES:
+        return _moved(function, arguments, state)
+    if name in ("linear", "matmul"):
+        x, matrix, bias = [*args, *options.values(), None][:3]
+        if matrix.points:
+            raise Refused
+        product = _product(x, matrix.entries.T if name == "linear" else matrix.entries)
+        return [product if bias is None else _each(operator.add, ((product, bias), {}), shape, state)]
+    if name in ("sum", "mean"):
+        total = _summed(*args, **options)
+        share = total.entries.size / args[0].entries.size if name == "mean" else 1
+        return [_each(operator.mul, ((total, share), {}), shape, state)]
+    if name.startswith("fft") or "norm" in name:
+        raise Refused
+    return [_each(functools.partial(run, function), arguments, shape, state)]
