@@ -3,6 +3,8 @@ from . import learn as learn
 from . import optics as optics
 from .equations import terms as terms
 from .equations.base import Equation as Equation
+from .equations.base import Part as Part
+from .equations.coefficients import Coefficients as Coefficients
 from .equations.coupled import CoupledSNLS as CoupledSNLS
 from .equations.coupled import PolarizationNoise as PolarizationNoise
 from .equations.dispersion_noise import DispersionNoise as DispersionNoise

@@ -180,3 +180,24 @@ def test_a_run_that_is_closed_says_so():
         assert run.read("final").shape == (3, 8)
     with pytest.raises(ValueError, match="has been closed"):
         run.read("final")
+
+
+def test_checkpoints_of_format_5_give_what_they_did():
+    folder = FIXTURES.with_name("checkpoints-5")
+    saved, equation = torch.load(folder / "outputs.pt"), snls.learn.load_checkpoint(folder / "noise.ckpt").equation
+    assert gap(snls.solve(equation, saved["start"], 0.1, 0.05, backend="torch").final, saved["noise"]) < 1e-12
+    batch = snls.learn.SimulatedData({"n": 16, "samples": 12, "t_end": 0.04, "dt": 0.01, "save_every": 4}).pairs(
+        range(1)
+    )
+    model = snls.learn.load_checkpoint(folder / "coarse.ckpt")
+    assert gap(model(batch["before"], batch["increments"], batch["areas"]), saved["coarse"]) < 1e-11
+
+
+def test_a_noise_of_format_1_goes_on_training(tmp_path):
+    shutil.copy(FIXTURES / "noise.ckpt", tmp_path / "model.ckpt")
+    saved, t = torch.load(tmp_path / "model.ckpt"), torch.arange(3).double() / 10
+    module = snls.learn.NoiseLearner(**saved["hyper_parameters"] | {"horizon": saved["global_step"] + 1})
+    u = snls.solve(module.equation, snls.initial.rough(module.grid, samples=16), 0.2, 0.05, save_at=t).u.detach()
+    data = snls.learn.SnapshotData(snls.io.Trajectories(u, t, module.grid))
+    trainer = snls.learn.train(module, data, tmp_path, True, enable_progress_bar=False)
+    assert trainer.global_step == saved["global_step"] + 1

@@ -42,7 +42,8 @@ def _size(problem: Problem) -> float:
         return 1.0
     c = equation.against_states({name: x[:1].double() for name, x in of_kind(problem.steady, COEFFICIENT).items()})
     intensity = 2 * torch.tensor(sizes, dtype=torch.float64, device=problem.device) ** 2
-    phases = problem.dt * equation.total("potential", intensity.view(-1, *[1] * len(problem.shape)), c).abs()
+    intensity = intensity.view(-1, *[1] * len(problem.shape)).expand(-1, *problem.shape)
+    phases = problem.dt * equation.total("potential", intensity, c).abs()
     return sizes[int((phases.flatten(1).amax(1)[:-1] >= 1).sum())]
 
 

@@ -117,7 +117,7 @@ def test_a_run_that_is_cut_short_extended_or_repeated_is_the_same(cli, flags, mo
     assert np.array_equal(arrays_in("c")["u"][:, 0], arrays_in("a")["final"])
     cli("simulate --initial a/run.h5 --out d --equation coupled --fields 3", fails="That run, of .* needs the fields")
     cli("simulate --out a --resume --equation nls", fails="cannot become one of nls")
-    cli("learn-noise a --out e", fails="is for SNLS")
+    cli("learn-noise a --out e", fails="(Too little data|kept statistics only)")
 
 
 @pytest.mark.usefixtures("_no_pictures")

@@ -66,7 +66,7 @@ def test_a_config_gives_every_term_and_its_run_is_extended_and_repeated_bit_for_
     assert_same_run("a", "whole")
     assert_same_run("b", "whole")
     cli("simulate --out a --resume --damping 1", fails="damping was")
-    cli("learn-noise a --out c", fails="does not model another dispersion or .* Raman")
+    cli("surrogate train a --out c", fails="does not model another dispersion or .* Raman")
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from tests.equations.models import model, numbers, solved
 from tests.gpu import hardware
 from tests.support import CATALOGUE, gap, gradients
 from tests.terms.test_kernels import assert_kernels_equal_autograd
+from tests.terms.test_networks import assert_kernels_equal_torch, layers, on
 
 SINGLE, DOUBLE = torch.complex64, torch.complex128
 
@@ -47,6 +48,12 @@ def test_the_default_scheme_compiles_and_fits_a_block(name, nvrtc):
 )
 def test_every_term_and_noise_equals_torch(name, shape, dtype, t_end, device):
     assert_kernels_equal_autograd(name, shape, dtype, t_end, device)
+
+
+def test_a_network_equals_torch(device):
+    assert_kernels_equal_torch(
+        layers(torch.nn.Tanh(), torch.nn.GELU()), on(snls.Grid(16)), snls.Strang(), device=device
+    )
 
 
 def test_a_fibre_compiles_and_fits_a_block(nvrtc):

@@ -55,10 +55,18 @@ def snapshots():
     return learn.SnapshotData(snls.io.Trajectories(u, times, grid), batch_size=10)
 
 
+def of_intensities():
+    u, t, grid, *_ = snapshots().trajectories
+    u = torch.cat([u, u.flip(-1)])
+    data = learn.IntensityData(snls.io.Trajectories(u.abs() ** 2, t, grid, initial=u[:, 0]), batch_size=4)
+    return learn.NoiseLearner(16, reference="gauss-splitting", horizon=1, noise="complex", learn=["damping"]), data
+
+
 def gradients(**options):
     watcher = Gradients()
-    for module in (learn.NoiseLearner(16, learn_lam=True, horizon=2), AroundALayer(), AroundOtherLayers()):
-        trainer = learn.train(module, snapshots(), callbacks=[watcher], enable_progress_bar=False, **options)
+    modules = learn.NoiseLearner(16, learn_lam=True, horizon=2), AroundALayer(), AroundOtherLayers()
+    for module, data in [*((module, snapshots()) for module in modules), of_intensities()]:
+        trainer = learn.train(module, data, callbacks=[watcher], enable_progress_bar=False, **options)
     return watcher.seen, trainer.is_global_zero
 
 

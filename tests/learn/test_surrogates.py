@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from snls_torch import learn
 from snls_torch.cli.simulate import DATASET_DEFAULTS
@@ -106,3 +108,45 @@ def test_a_cast_keeps_the_operator_s_complex_weights(cast):
     expected = model(batch["before"], batch["increments"], batch["areas"])
     cast(torch.nn.Sequential(model))
     assert torch.equal(model(batch["before"], batch["increments"], batch["areas"]), expected)
+
+
+ROUGH = {"n": 128, "initial": "rough", "kappa": 0.02, "scheme": "gauss-splitting", "dt": 0.002, "save_every": 120}
+
+
+def test_the_coarse_surrogate_beats_the_solver_on_twice_its_points_and_keeps_the_mass(cli, tmp_path):
+    flags = [f"--{key.replace('_', '-')} {value}" for key, value in ROUGH.items()]
+    cli("dataset", *flags, "--samples 40 --t-end 0.24 --out", tmp_path / "data")
+    cli("surrogate train", tmp_path / "data", "--model coarse --batch-size 8 --steps 60 --out", tmp_path)
+    data, found, model = (
+        learn.StoredData(tmp_path / "data"),
+        results(tmp_path)["model"],
+        learn.load_checkpoint(tmp_path),
+    )
+    assert (model.points, model.steps, found["mass_drift"] < 1e-12) == (32, 10, True)
+    assert found["last_error"] < 0.95 * learn.evaluate(learn.CoarseSurrogate(data.physics), data)["model"].errors[-1]
+    after = data.pairs(data.splits["test"])["after"]
+    lost = torch.fft.fft(after)[:, 32:-32].norm(dim=-1) / torch.fft.fft(after).norm(
+        dim=-1
+    )  # by any scheme on 64 points
+    assert found["last_error"] < 0.5 * lost.mean()
+
+
+@settings(max_examples=6)
+@given(st.integers(4, 16), st.booleans(), st.integers(0, 99))
+def test_the_coarse_surrogate_keeps_the_mass_whatever_it_has_learned(points, is_basis, seed):
+    data = learn.SimulatedData({"n": 16, "samples": 3, "t_end": 0.04, "dt": 0.01, "save_every": 4, "quintic": 0.2})
+    physics = data.physics | {"potential": np.cos(np.arange(16)).tolist()}
+    if is_basis:
+        physics = {"settings": physics["settings"] | {"noise": "basis"}, "basis": np.eye(16)[:3].tolist()}
+    model, batch = learn.CoarseSurrogate(physics, points=points), data.pairs(range(3))
+    torch.manual_seed(seed)
+    for parameter in model.parameters():
+        parameter.data.normal_()
+    after = model(batch["before"], batch["increments"], batch["areas"])
+    assert gap(after.norm(dim=-1), batch["before"].norm(dim=-1)) < 1e-13 < 1e-3 < gap(after, batch["before"])
+
+
+def test_the_coarse_surrogate_refuses_a_noise_that_changes_the_mass():
+    data = learn.SimulatedData({"n": 16, "samples": 3, "t_end": 0.01, "noise": "additive"})
+    with pytest.raises(ValueError, match="keeps the mass, which this data's noise changes"):
+        learn.CoarseSurrogate(data.physics)

@@ -11,7 +11,7 @@ from tests.support import gap, python
 def test_two_processes_give_the_gradients_of_one(tmp_path):
     python(ddp_worker.__file__, tmp_path / "gradients.pt", timeout=300, cwd=tmp_path)
     shared, (alone, _) = torch.load(tmp_path / "gradients.pt"), ddp_worker.gradients()
-    assert len(alone) == 6
+    assert len(alone) == 7
     assert max(gap(*pair) for pair in zip(shared, alone, strict=True)) < 1e-11
 
 

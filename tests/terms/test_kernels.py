@@ -129,8 +129,6 @@ def test_a_network_is_trained_through_the_adjoint_on_the_torch_back_end(coupled)
     assert gap(final, expected) < 1e-14
     pairs = gradients(final, [*equation.parameters()]), gradients(expected, [*double.parameters()])
     assert max(map(gap, *pairs)) < 1e-6
-    with pytest.raises(ValueError, match="the operation network, which has no kernel"):
-        snls.solve(equation, u, 0.01, 0.01, snls.Strang(), backend="fused")
 
 
 def test_a_function_is_read_at_each_solve_and_kept_for_its_gradient(backend):

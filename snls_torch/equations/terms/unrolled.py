@@ -120,7 +120,7 @@ def applied(
     if name in MOVES:
         return _moved(function, arguments, state)
     if name in ("linear", "matmul"):
-        x, matrix, bias = [*args, *options.values(), None][:3]
+        x, matrix, bias = list[Any]([*args, *options.values(), None])[:3]
         if matrix.points:
             raise Refused
         product = _product(x, matrix.entries.T if name == "linear" else matrix.entries)

@@ -165,6 +165,8 @@ def _on_a_mesh(
 def _from_file(
     source: Source, length: Any, wanted: Wanted, labels: Sequence[str], real: bool, ndim: int
 ) -> tuple[Trajectories, list[str]]:
+    if wanted is FRAMES:  # as it stands: an error of measurement may have made it negative
+        source = source._replace(options={"u" if key == "intensity" else key: x for key, x in source.options.items()})
     if ndim > 1:
         found, (formula, *facts) = _on_a_mesh(source, length, wanted, labels, ndim)
     else:
@@ -175,7 +177,7 @@ def _from_file(
         what = "an intensity" if wanted is FRAMES else "the equation"
         raise ValueError(f"Its values are complex, but {what} is real." if real else NOT_COMPLEX)
     u = found.u.real.double() if real else found.u.to(torch.complex128)
-    if wanted is FRAMES and source.options.keys() & {*PARTS}:  # those options give the field, and so the modulus
+    if wanted is FRAMES and "abs" in source.options:
         u = u.square()
     return found._replace(u=u), [f"{'abs(u)^2' if wanted is FRAMES else 'u'} = {formula}", *facts]
 

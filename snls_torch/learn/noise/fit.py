@@ -81,12 +81,10 @@ def _observed(trajectories: Trajectories, equation: Equation, seed: int) -> tupl
 def _go_on_as_before(module: NoiseLearner, out: Path) -> None:
     """An earlier release chose other numerics for the same data. Its training is resumed with those."""
     before = earlier_arguments(out)
-    if before and "noise" not in before and before["scales"] and len(before["scales"]) == len(module.hparams["scales"]):
-        if np.allclose(before["scales"], module.hparams["scales"], rtol=0.25):
-            module.settle(
-                **{key: before[key] for key in ("lam", "dt", "reference", "reference_dt", "floor", "scales")},
-                rates=None,
-            )
+    old, new = before.get("scales") or [], module.hparams["scales"]
+    if "noise" not in before and len(old) == len(new) and np.allclose(old, new, rtol=0.25):
+        kept = ("lam", "dt", "reference", "reference_dt", "floor", "scales")
+        module.settle(**{key: before[key] for key in kept}, rates=None)
 
 
 @torch.no_grad()

@@ -75,12 +75,12 @@ def _of_the_mass(scorer: Scorer, batch: Batch, power: Tensor) -> Iterator[str]:
         yield "the mass wanders, which no error of measurement explains, so the noise is of another kind"
 
 
-def _curved_share(forecast: Forecast, batch: Batch, seed: int) -> float:
+def _curved_share(forecast: Forecast, batch: Batch, seed: int, known: Tensor) -> float:
     """Of the residuals' power, what is not of first order in the noise."""
     shape = len(batch["before"]), 1, 2 * forecast.steps * frame_count(batch), forecast.spreads().numel()
     normals, calm = white_like(torch.empty(shape, dtype=torch.float64), seed), forecast.calm(batch)
     whole, linear = ((forecast.driven(batch, share * normals) - calm) / share for share in (1, 1e-4))
-    return float((abs2(whole - linear).sum(-1) / abs2(whole).sum(-1)).median())
+    return float((abs2(whole - linear).sum(-1) / (abs2(whole) + known).sum(-1)).median())
 
 
 @torch.no_grad()
@@ -90,10 +90,14 @@ def goodness_of_fit(scorer: Scorer, has_converged: bool) -> Goodness:
     batch = data.transitions(indices)
     observed, simulated = accurate.residuals(batch), scorer.simulated(batch, SIMULATIONS, 2 * FIRST_SAMPLE)
     power, expected = abs2(observed[:, 0]), abs2(simulated).mean(1)
-    scale = (expected + 0.1 * expected.mean(0) + doubt).sqrt()
+    scale = (expected + 0.1 * expected.mean(0) + 1e-3 * expected.mean() + doubt).sqrt()
     share, significance = predictable_share(accurate, data, indices, observed[:, 0] - simulated.mean(1), scale)
     faults = []
-    if (curved := _curved_share(scorer.simulator, data.transitions(data.spread(32)), scorer.seed)) > CURVED:
+    if (
+        curved := _curved_share(
+            scorer.simulator, data.transitions(data.spread(32)), scorer.seed, doubt + scorer.coordinates.floor
+        )
+    ) > CURVED:
         faults.append(
             "the snapshots are too far apart for noise this strong, which leaves "
             + (f"{curved:.0%} of" if curved < 1 else "all of")
@@ -104,6 +108,6 @@ def goodness_of_fit(scorer: Scorer, has_converged: bool) -> Goodness:
     faults += [*_of_the_mass(scorer, batch, power), *_of_the_kind(accurate, batch, observed, simulated)]
     excess = sigmas(power - VARIANCE_RATIO * (expected + doubt)), sigmas(expected - VARIANCE_RATIO * (power + doubt))
     if count := int((torch.maximum(*excess) > SIGMAS + 0.1 * max(0, len(doubt).bit_length() - 6)).sum()):
-        faults.append(f"the variance of {count} modes is off by more than a factor of {VARIANCE_RATIO:g}")
+        faults.append(f"the variance of {count} of the modes is off by more than a factor of {VARIANCE_RATIO:g}")
     faults += [] if has_converged else ["the estimates have not converged"]
     return Goodness(max(0.0, share), tuple(faults))

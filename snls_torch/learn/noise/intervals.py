@@ -76,7 +76,8 @@ def _gain(scores: Scores, sizes: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
     hidden = (scale[:, None] * vectors[:, values <= 1e-7]).T
     hidden = hidden / (hidden / sizes).abs().amax(1, keepdim=True)
     kept = scale[:, None] * vectors[:, is_kept] * values[is_kept].rsqrt()
-    return kept @ torch.linalg.solve(kept.T @ scores.slopes @ kept, kept.T) / count, torch.cat([unseen, hidden])
+    slopes = kept.T @ scores.slopes @ kept + 1e-6 * torch.eye(kept.shape[1])  # near the identity, if the model fits
+    return kept @ torch.linalg.solve(slopes, kept.T) / count, torch.cat([unseen, hidden])
 
 
 @torch.no_grad()

@@ -50,11 +50,10 @@ class Scorer:
         self.chunk = max(1, min(256, 2**22 // (size * columns) if calibration.is_resolved else 2**17 // size))
         self.for_slopes = max(512, min(2048, 2**19 // size))  # simulations
         self._floors: Tensor | None = None
-        if has_intensities(example):
-            self.has_floor = True
-        elif "mass" in accurate.equation.conserved:
+        self.has_floor = has_intensities(example)
+        if "mass" in accurate.equation.conserved:
             self.has_floor = coordinates.floor > 1e-4 * float(abs2(accurate.residuals(example)).median())
-        else:
+        elif not self.has_floor:
             self.has_floor = self._hears_an_echo()
 
     def _echo(self, indices: np.ndarray) -> Tensor:
@@ -80,8 +79,9 @@ class Scorer:
 
     def simulated(self, batch: Batch, count: int, first: int, calm: Tensor | None = None) -> Tensor:
         noisy = self.simulator.noisy(batch, count, self.seed, first)
-        if self.coordinates.floor > 1e-20 * float(abs2(batch["after"]).mean()):
-            noisy = noisy + self.coordinates.floor**0.5 * self.simulator.errors(batch, noisy, self.seed, first)
+        if self.has_floor:  # never quite zero, so that an entry which the noise does not reach has a spread too
+            floor = self.coordinates.floor + float(self.calibration.doubt.min())
+            noisy = noisy + floor**0.5 * self.simulator.errors(batch, noisy, self.seed, first)
         return noisy - (self.simulator.calm(batch) if calm is None else calm)
 
     def _statistics(self) -> Callable[[Batch, Tensor, int], Statistic]:
