@@ -15,6 +15,7 @@ from .forecast import Forecast, frame_count
 from .response import felt_potential, free_modes, halfway, pushed, reals
 
 POTENTIAL_MODES, FOLDS, NODES = 12, 8, 12
+RIDGES = 1e-8, 1e-3, 0.1, 1.0  # few data need a strong one
 # In samples and times back. The transition just before shares a snapshot, and so an error of measurement.
 NEIGHBOURS = (1, 0), (0, 2), (0, 3)
 
@@ -102,20 +103,36 @@ def _effects(accurate: Forecast, batch: Batch, echoes: list[tuple[Tensor, Tensor
     return accurate.entries(batch, torch.cat(groups))
 
 
+def _of_other_values(accurate: Forecast, batch: Batch) -> Tensor:
+    """The exact effects of the equation's own numbers, each a little larger."""
+    equation, calm = accurate.equation, accurate.calm(batch)
+    values = {name: getattr(equation, name) for name in equation.coefficient_names}
+    others = [equation.replaced(name, x * (1 + 1e-4)) for name, x in values.items() if isinstance(x, float) and x]
+    return torch.cat(
+        [calm[:, :0], *(1e4 * (accurate._replace(equation=other).calm(batch) - calm) for other in others)], 1
+    )
+
+
 def predictable_share(
     accurate: Forecast, data: ObservedData, indices: np.ndarray, residuals: Tensor, scale: Tensor
 ) -> tuple[float, float]:
     """By cross-validated regression on the terms' first-order effects. Returns the share, and its standard errors."""
     target, grams, moments = reals(residuals / scale), [], []
     for rows in np.array_split(np.arange(len(indices)), min(len(indices), math.ceil(residuals.numel() / 2**13))):
-        own = indices[rows]
-        design = reals(_effects(accurate, data.transitions(own), _echoes(accurate, data, own)) / scale[rows, None])
+        batch, echoes = data.transitions(indices[rows]), _echoes(accurate, data, indices[rows])
+        design = reals(
+            torch.cat([_effects(accurate, batch, echoes), _of_other_values(accurate, batch)], 1) / scale[rows, None]
+        )
         grams.append(design @ design.mT)
         moments.append((design @ target[rows, :, None])[..., 0])
     gram, moment, fold = torch.cat(grams), torch.cat(moments), torch.arange(len(target)) % FOLDS
-    norms = gram.sum(0).diagonal()
-    ridge = torch.diag(1e-8 * norms + 1e-20 * norms.max())
-    fits = [torch.linalg.solve(gram[fold != j].sum(0) + ridge, moment[fold != j].sum(0)) for j in range(FOLDS)]
-    fit, total = torch.stack(fits)[fold], target.square().sum(1)
-    gains = (fit * (2 * moment - (gram @ fit[..., None])[..., 0])).sum(1)
-    return float(gains.sum() / total.sum()), float(sigmas(gains / (total + total.median())))
+    norms, total = gram.sum(0).diagonal(), target.square().sum(1)
+
+    def validated(ridge: float) -> tuple[float, float]:
+        penalty = torch.diag(ridge * norms + 1e-20 * norms.max())
+        fits = [torch.linalg.solve(gram[fold != j].sum(0) + penalty, moment[fold != j].sum(0)) for j in range(FOLDS)]
+        fit = torch.stack(fits)[fold]
+        gains = (fit * (2 * moment - (gram @ fit[..., None])[..., 0])).sum(1)
+        return float(gains.sum() / total.sum()), float(sigmas(gains / (total + total.median())))
+
+    return max(map(validated, RIDGES))
