@@ -14,6 +14,7 @@ from ...schemes.splitting import GaussSplitting
 from ...solver.solution import ConvergenceError
 from ..base.data import Batch, ObservedData
 from .coordinates import Coordinates
+from .covariances import LowRankBasis
 from .forecast import Forecast, frame_count, longest_gap
 from .learner import NoiseLearner
 from .response import reals
@@ -96,7 +97,9 @@ def _simulators(forecast: Forecast, batch: Batch, known: Tensor, seed: int) -> t
         rough, lawful = rough or steps * (of_variance < 0.03), (lawful or steps) * (of_variance < 0.002)
         if lawful and fits and pathwise < 0.02:
             return rough, steps, True
-    return rough or LADDER[-1], 2 * (lawful or LADDER[-1]), False
+    if not lawful:
+        raise ValueError(f"The snapshots are too far apart: {LADDER[-1]} steps between two do not resolve the noise.")
+    return rough, 2 * lawful, False
 
 
 @torch.no_grad()
@@ -114,9 +117,8 @@ def calibrate(module: NoiseLearner, data: ObservedData, span: float) -> Calibrat
         rates = {name: 0.1 * error for name, error in least.items() if error < math.inf}
     # The data's solver may have taken the nonlinear term by Galerkin's method, or at the points.
     galerkin = [scheme for scheme in map(make_scheme, ("averaged", "midpoint")) if scheme.solves(equation)]
-    accurate, *rivals = _converged(
-        [*(splitting._replace(scheme=s) for s in galerkin[:1]), splitting], batch, MOST_STEPS
-    )
+    candidates = [splitting._replace(scheme=scheme) for scheme in (*galerkin[:1], splitting.scheme)]
+    accurate, *rivals = _converged(candidates, batch, MOST_STEPS)
     residuals = accurate.residuals(batch)
     require_every_frame(accurate, data)
     require_memory_of_the_start(accurate, batch, residuals)
@@ -124,16 +126,10 @@ def calibrate(module: NoiseLearner, data: ObservedData, span: float) -> Calibrat
     doubt = abs2(torch.cat(changes, 1)).sum(1).mean(0) + negligible(residuals, batch)
     shares = [0.5, *(_share_allowed(residuals, change, batch) for change in changes[1:])]
     for_a_start = splitting._replace(dt=max(gap / 16, 2 * accurate.dt))
-    wide = sample_of(data, 2**19, most=4096) if hasattr(module.noise, "basis") else batch
+    wide = sample_of(data, 2**19, most=4096) if isinstance(module.covariance_model, LowRankBasis) else batch
     floor = first_noise(for_a_start, wide, accurate.residuals(wide), floor, module.seed)
     rough, steps, is_resolved = _simulators(splitting, sample_of(data, 2**14, 16), floor + doubt, module.seed)
     scales = variance_by_entry(residuals, batch).sqrt().tolist()
-    module.settle(
-        dt=gap / rough,
-        reference=name_of(accurate.scheme),
-        reference_dt=accurate.dt,
-        floor=floor,
-        scales=scales,
-        rates=rates,
-    )
+    module.settle(reference=name_of(accurate.scheme), reference_dt=accurate.dt, floor=floor)
+    module.settle(dt=gap / rough, scales=scales, rates=rates)
     return Calibration(splitting._replace(steps=steps), is_resolved, [*zip(rivals, shares, strict=True)], doubt)

@@ -20,13 +20,13 @@ from ..base.data import IntensityData, ObservedData, SnapshotData
 from ..base.training import CHECKPOINT, earlier_arguments, require_unused, train
 from .calibration import Calibration, calibrate
 from .coordinates import Coordinates
-from .covariances import FreeSpectrum
+from .covariances import FreeSpectrum, LowRankBasis
 from .goodness import goodness_of_fit
 from .intervals import Estimate, Spectrum, refine
 from .learner import NoiseLearner, check_choices
+from .residuals import Residuals
 from .results import NoiseFit as NoiseFit
 from .results import write_results
-from .scores import Scorer
 from .screening import require_the_initial_state
 from .unknowns import GIVEN, POSITIVE, default_names, kind_of, physical_parameters, power_by_shell, with_main_noise
 
@@ -49,8 +49,8 @@ def _described(
 
 def _observed(trajectories: Trajectories, equation: Equation, seed: int) -> tuple[ObservedData, float]:
     """In double precision, with the longest time for which they follow a state."""
-    u, t, dtype = torch.as_tensor(trajectories.u), torch.as_tensor(trajectories.t), torch.float64
-    u, t, of_states = u.detach().cpu(), t.detach().cpu().double(), dtype.to_complex() if equation.is_complex else dtype
+    u, t = torch.as_tensor(trajectories.u).detach().cpu(), torch.as_tensor(trajectories.t).detach().cpu().double()
+    of_states, is_line = torch.complex128 if equation.is_complex else torch.float64, equation.grid.ndim == 1
     if solve(equation, torch.ones(equation.shape), 0.0, 1.0, backend="torch").final.shape != equation.shape:
         raise ValueError("The equation's coefficients have batch axes, but all trajectories must share them.")
     if trajectories.initial is None:
@@ -59,21 +59,17 @@ def _observed(trajectories: Trajectories, equation: Equation, seed: int) -> tupl
         u = equation.as_state(u).to(of_states)
         if u.ndim != 2 + len(equation.shape):
             raise ValueError(f"u has shape {tuple(u.shape)}, but must be (sample, time, *{equation.shape}).")
-        data = SnapshotData(trajectories._replace(u=u, t=t), 128 if equation.grid.ndim == 1 else 16, seed)
+        data = SnapshotData(trajectories._replace(u=u, t=t), 128 if is_line else 16, seed)
         return data, float(data.gaps.max())
     if u.shape[2:] != equation.grid.shape:
         raise ValueError(
             f"The intensities have shape {tuple(u.shape)}, but must be (sample, time, *{equation.grid.shape})."
         )
-    initial = (
-        equation.as_state(trajectories.initial, "initial").detach().to("cpu", of_states).reshape(-1, *equation.shape)
-    )
+    initial = equation.as_state(trajectories.initial, "initial").detach().to("cpu", of_states)
+    initial = initial.reshape(-1, *equation.shape)
     initial = initial.expand(len(u), *equation.shape) if len(initial) == 1 else initial
-    frames = IntensityData(
-        trajectories._replace(u=u if u.is_complex() else u.double(), t=t, initial=initial),
-        32 if equation.grid.ndim == 1 else 8,
-        seed,
-    )
+    given = trajectories._replace(u=u if u.is_complex() else u.double(), t=t, initial=initial)
+    frames = IntensityData(given, 32 if is_line else 8, seed)
     require_the_initial_state(equation, frames)
     return frames, float(t[-1])
 
@@ -90,14 +86,14 @@ def _go_on_as_before(module: NoiseLearner, out: Path) -> None:
 @torch.no_grad()
 def _last_stage(module: NoiseLearner, data: ObservedData, calibration: Calibration, span: float) -> Spectrum:
     """It leaves the estimates and the test of fit with the module."""
-    equation, is_basis = module.equation, hasattr(module.covariance_model, "functions")
+    equation, is_basis = module.equation, isinstance(module.covariance_model, LowRankBasis)
     fitted = equation
     if is_basis and not calibration.is_resolved:  # the intervals are then those of a stationary noise
         (free := FreeSpectrum(module.grid)).match(power_by_shell(equation).sqrt())
         fitted = with_main_noise(equation, RealNoise(free, calculus=module.noise.calculus))
     coordinates = Coordinates(fitted, span, module.floor)
-    scorer = Scorer(module.accurate._replace(equation=fitted), calibration, data, coordinates, module.seed)
-    uncertainty = refine(scorer)
+    residuals = Residuals(module.accurate._replace(equation=fitted), calibration, data, coordinates, module.seed)
+    uncertainty = refine(residuals)
     module.floor, squares = coordinates.floor, power_by_shell(equation)
     _, low, high = uncertainty.of(coordinates, lambda: power_by_shell(fitted))
     module.estimates = {}
@@ -106,8 +102,10 @@ def _last_stage(module: NoiseLearner, data: ObservedData, calibration: Calibrati
         found = uncertainty.of(coordinates, quantity)
         module.estimates[name] = found._replace(low=found.low.clamp(min=0)) if name in POSITIVE else found
     if fitted is not equation:
-        scorer = Scorer(module.accurate, calibration, data, Coordinates(equation, span, module.floor), module.seed)
-    module.goodness = goodness_of_fit(scorer, uncertainty.has_converged)
+        residuals = Residuals(
+            module.accurate, calibration, data, Coordinates(equation, span, module.floor), module.seed
+        )
+    module.goodness = goodness_of_fit(residuals, uncertainty.has_converged)
     if module.goodness.faults:
         low, high = 0 * low, torch.where(high > 0, math.inf, 0)
         module.estimates = {name: Estimate(x, x - math.inf, x + math.inf) for name, (x, *_) in module.estimates.items()}
@@ -184,12 +182,8 @@ def fit_noise(
             FitWarning,
         )
     found = getattr(module.equation, "lam", None)
-    fit = NoiseFit(
-        spectrum,
-        math.nan if found is None or callable(found) else float(torch.as_tensor(found, dtype=torch.float64).detach()),
-        module,
-        trained,
-    )
+    lam = math.nan if found is None or callable(found) else torch.as_tensor(found, dtype=torch.float64).item()
+    fit = NoiseFit(spectrum, lam, module, trained)
     if out is not None:
         trainer.save_checkpoint(Path(out) / CHECKPOINT, weights_only=False)
         if trainer.is_global_zero:

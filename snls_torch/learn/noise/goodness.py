@@ -16,8 +16,8 @@ from ..base.data import Batch
 from .forecast import Forecast, frame_count, has_intensities, white_like
 from .lacking import predictable_share, sigmas
 from .measurement import mean_density
+from .residuals import FIRST_SAMPLE, Residuals
 from .response import halfway
-from .scores import FIRST_SAMPLE, Scorer
 
 SIMULATIONS = 16
 SIGMAS, PREDICTABLE, VARIANCE_RATIO, CURVED = 4.0, 0.05, 2.0, 0.6
@@ -63,15 +63,15 @@ def _of_the_kind(forecast: Forecast, batch: Batch, observed: Tensor, simulated: 
         yield f"the noise may be of another kind, because the residuals {marks_found} than this kind would"
 
 
-def _of_the_mass(scorer: Scorer, batch: Batch, power: Tensor) -> Iterator[str]:
+def _of_the_mass(model: Residuals, batch: Batch, power: Tensor) -> Iterator[str]:
     """Where the model conserves it, and so takes its changes for errors of measurement."""
-    equation, floor = scorer.accurate.equation, scorer.coordinates.floor
-    if "mass" not in equation.conserved or has_intensities(batch) or floor < 0.01 * float(power.mean(0).median()):
+    equation, floor = model.accurate.equation, model.coordinates.floor
+    if not model.keeps_mass or has_intensities(batch) or floor < 0.01 * float(power.mean(0).median()):
         return
     change = mean_density(equation, batch["after"]) - mean_density(equation, batch["before"])
     if abs(sigmas(change)) > 1.5 * SIGMAS:
         yield f"the mass {'rises' if change.mean() > 0 else 'falls'} steadily"
-    elif (echoes := scorer.echoes()).any() and sigmas(floor / 2 - echoes) > SIGMAS:
+    elif (echoes := model.echoes()).any() and sigmas(floor / 2 - echoes) > SIGMAS:
         yield "the mass wanders, which no error of measurement explains, so the noise is of another kind"
 
 
@@ -84,18 +84,18 @@ def _curved_share(forecast: Forecast, batch: Batch, seed: int, known: Tensor) ->
 
 
 @torch.no_grad()
-def goodness_of_fit(scorer: Scorer, has_converged: bool) -> Goodness:
-    data, accurate, doubt = scorer.data, scorer.accurate, scorer.calibration.doubt
+def goodness_of_fit(model: Residuals, has_converged: bool) -> Goodness:
+    data, accurate, doubt = model.data, model.accurate, model.calibration.doubt
     indices = data.spread(max(64, min(1024, 2**17 // len(doubt))))
     batch = data.transitions(indices)
-    observed, simulated = accurate.residuals(batch), scorer.simulated(batch, SIMULATIONS, 2 * FIRST_SAMPLE)
+    observed, simulated = accurate.residuals(batch), model.simulated(batch, SIMULATIONS, 2 * FIRST_SAMPLE)
     power, expected = abs2(observed[:, 0]), abs2(simulated).mean(1)
     scale = (expected + 0.1 * expected.mean(0) + 1e-3 * expected.mean() + doubt).sqrt()
     share, significance = predictable_share(accurate, data, indices, observed[:, 0] - simulated.mean(1), scale)
     faults = []
     if (
         curved := _curved_share(
-            scorer.simulator, data.transitions(data.spread(32)), scorer.seed, doubt + scorer.coordinates.floor
+            model.simulator, data.transitions(data.spread(32)), model.seed, doubt + model.coordinates.floor
         )
     ) > CURVED:
         faults.append(
@@ -105,7 +105,7 @@ def goodness_of_fit(scorer: Scorer, has_converged: bool) -> Goodness:
         )
     if share > PREDICTABLE and significance > SIGMAS:
         faults.append(f"a further term, or another lam or potential, predicts {share:.0%} of the residuals")
-    faults += [*_of_the_mass(scorer, batch, power), *_of_the_kind(accurate, batch, observed, simulated)]
+    faults += [*_of_the_mass(model, batch, power), *_of_the_kind(accurate, batch, observed, simulated)]
     excess = sigmas(power - VARIANCE_RATIO * (expected + doubt)), sigmas(expected - VARIANCE_RATIO * (power + doubt))
     if count := int((torch.maximum(*excess) > SIGMAS + 0.1 * max(0, len(doubt).bit_length() - 6)).sum()):
         faults.append(f"the variance of {count} of the modes is off by more than a factor of {VARIANCE_RATIO:g}")

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from .coordinates import Coordinates
-from .scores import Scorer, Scores
+from .residuals import Residuals
+from .scores import Scores, score
 
 MOST_ROUNDS = 8
 NEAR, NEAR_IN_EACH = 2.5, 7.0  # standard errors. From there one step is as good as more.
@@ -64,9 +65,9 @@ class Uncertainty(NamedTuple):
         return Estimate(value, value - half, value + half)
 
 
-def _gain(scores: Scores, sizes: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+def _gain(scores: Scores, sizes: Tensor) -> tuple[Tensor, Tensor]:
     """The matrix that turns scores into a step, and the directions that it leaves alone."""
-    information, count = scores.information, len(scores.values)
+    information, free, count = scores.information, scores.free, len(scores.values)
     spread = information.diagonal().sqrt()
     seen = free & (spread * sizes * count**0.5 > 1e-2)
     scale = torch.where(seen, 1 / spread, 0)
@@ -81,13 +82,13 @@ def _gain(scores: Scores, sizes: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def refine(scorer: Scorer) -> Uncertainty:
-    """Move the scorer's coordinates to where the scores add up to zero."""
-    coordinates = scorer.coordinates
+def refine(residuals: Residuals) -> Uncertainty:
+    """Move the coordinates to where the scores add up to zero."""
+    coordinates = residuals.coordinates
     is_variance, is_shape = coordinates.of_kind("squares", "variance", "floor"), coordinates.of_kind("shape")
     for _ in range(MOST_ROUNDS):
-        scores, start, sizes = scorer.scores(), coordinates.get(), coordinates.sizes()
-        gain, blind = _gain(scores, sizes, scores.free)
+        scores, start, sizes = score(residuals), coordinates.get(), coordinates.sizes()
+        gain, blind = _gain(scores, sizes)
         influence = scores.values @ gain.T
         step, error = influence.sum(0), influence.std(0) * len(influence) ** 0.5
         distance = (torch.where(is_variance, (start + step).clamp(min=0) - start, step) / error)[error > 0].abs()

@@ -119,7 +119,9 @@ class NoiseLearner(Learner):
 
     def observed(self, batch: Batch) -> Tensor:
         """The modes of the data's residuals, (batch, entries)."""
-        return self.accurate.residuals(batch)[:, 0]
+        drifts = physical_parameters(self.equation) or any(noise.is_ito for noise in self.equation.active_noises)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and bool(drifts)):  # nothing else moves the calm run
+            return self.accurate.residuals(batch)[:, 0]
 
     def simulated(
         self, batch: Batch, count: int, first: int, noise: Noise | None = None, dt: float | None = None

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...model.grid import AXES, arguments
 from ...model.shells import shell_radii
+from .covariances import LowRankBasis
 from .goodness import Goodness
 from .intervals import Estimate, Spectrum
 from .learner import NoiseLearner
@@ -77,7 +78,7 @@ def _picture(fit: NoiseFit, basis: Tensor | None, potential: Estimate | None) ->
 def write_results(fit: NoiseFit, folder: Path, trainer: Any) -> None:
     grid, model, potential = fit.module.grid, fit.module.covariance_model, fit.parameters.get("potential")
     _table(folder / "spectrum.csv", {"mode": fit.modes, **fit.spectrum._asdict()})
-    basis = model(grid.x).detach() if hasattr(model, "functions") else None
+    basis = model(grid.x).detach() if isinstance(model, LowRankBasis) else None
     if basis is not None:
         np.savetxt(folder / "basis.csv", basis, delimiter=",")
     if potential is not None:

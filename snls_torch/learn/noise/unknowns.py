@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ...equations import terms
 from ...equations.base import Equation
+from ...equations.schrodinger import Schrodinger
 from ...equations.snls import SNLS
 from ...io.stored.setup import NOISES
 from ...model.checks import hold
@@ -136,7 +137,7 @@ def with_unknowns(given: Equation, kind: str, model: str, rank: int, names: Sequ
     equation = copy.deepcopy(given).double().cpu()
     if kind != GIVEN:
         equation = with_main_noise(equation, _learned_noise(equation, kind, model, rank))
-    takes_potential = hasattr(equation, "kinetic") or equation.potential is not None
+    takes_potential = isinstance(equation, Schrodinger) or equation.potential is not None
     for name, _, modes in (name.partition(":") for name in names):
         if name == "potential" and takes_potential:
             _free_potential(equation, modes)
