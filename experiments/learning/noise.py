@@ -81,7 +81,6 @@ def other_equations(repeats: int = 6) -> tuple[list[Row], Figure]:
         covered = f"{sum(bool(found.low <= value <= found.high) for found, value in estimates)} of {len(estimates)}"
         row = _summary(fits, power_by_shell(case.equation).sqrt())
         rows.append({"case": name, **row, "half-widths": "; ".join(widths), "covered": covered, "seconds": seconds})
-        print(rows[-1], flush=True)
     axis.barh([row["case"] for row in rows], [row["rms error"] for row in rows])
     axis.set(xlabel="rms error of phi")
     return rows, figure

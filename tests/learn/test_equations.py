@@ -52,7 +52,7 @@ def test_each_kind_of_noise_is_found_near_its_bound_and_told_from_the_others(kin
 
 def test_four_coefficients_at_once_and_their_files(cli, tmp_path):
     truth = snls.SNLS(GRID, 1.3, snls.RealNoise(PHI), lambda x: 0.5 + torch.cos(2 * x), 0.8, [terms.Damping(0.2)])
-    u, t, *_ = observed(truth, snls.Strang())
+    u, t, *_ = observed(truth)
     np.savez(tmp_path / "a.npz", u=u, t=t, x=GRID.x)
     flags = "--steps 3 --learn lam,dispersion --learn damping,potential:2 --out"
     assert "damping = 0." in cli("learn-noise", tmp_path / "a.npz", flags, tmp_path)

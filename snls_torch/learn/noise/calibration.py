@@ -15,7 +15,7 @@ from ...solver.solution import ConvergenceError
 from ..base.data import Batch, ObservedData
 from .coordinates import Coordinates
 from .covariances import LowRankBasis
-from .forecast import Forecast, frame_count, longest_gap
+from .forecast import Forecast, frame_count, frozen, longest_gap
 from .learner import NoiseLearner
 from .response import reals
 from .screening import first_floor, require_every_frame, require_memory_of_the_start
@@ -116,7 +116,7 @@ def calibrate(module: NoiseLearner, data: ObservedData, span: float) -> Calibrat
         least = {name: float(own.min()) for name, own in coordinates.by_name(errors).items()}
         rates = {name: 0.1 * error for name, error in least.items() if error < math.inf}
     # The data's solver may have taken the nonlinear term by Galerkin's method, or at the points.
-    galerkin = [scheme for scheme in map(make_scheme, ("averaged", "midpoint")) if scheme.solves(equation)]
+    galerkin = [scheme for scheme in map(make_scheme, ("averaged", "midpoint")) if scheme.solves(frozen(equation))]
     candidates = [splitting._replace(scheme=scheme) for scheme in (*galerkin[:1], splitting.scheme)]
     accurate, *rivals = _converged(candidates, batch, MOST_STEPS)
     residuals = accurate.residuals(batch)

@@ -63,6 +63,14 @@ def white_like(modes: Tensor, seed: int) -> Tensor:
     return torch.randn(modes.shape, dtype=modes.dtype, generator=generator, device="cpu").to(modes.device)
 
 
+def frozen(equation: Equation) -> Equation:
+    """With plain numbers in its linear flow, as a resonance scheme needs. They have no gradient."""
+    for name in equation.linear:
+        if isinstance(value := getattr(equation, name), Tensor) and value.ndim == 0:
+            equation = equation.replaced(name, value.item())
+    return equation
+
+
 class Forecast(NamedTuple):
     equation: Equation
     scheme: Scheme
@@ -117,8 +125,8 @@ class Forecast(NamedTuple):
         return (white.unflatten(2, (frame_count(batch), -1)) * batch["seen"][:, None, :, None]).flatten(2)
 
     def advance(self, u: Tensor, stretch: Stretch, path: Any, save_at: Any = ()) -> Any:
-        start, end = stretch.start, stretch.end
-        return solve(self.equation, u, end, stretch.dt, self.scheme, path, start, save_at, watch=False)
+        equation = self.equation if self.scheme.solves(self.equation) else frozen(self.equation)
+        return solve(equation, u, stretch.end, stretch.dt, self.scheme, path, stretch.start, save_at, watch=False)
 
     def _run(self, batch: Batch, count: int, paths: Paths) -> Tensor:
         groups = []

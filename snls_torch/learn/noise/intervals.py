@@ -9,10 +9,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import scipy.stats
 import torch
 from torch import Tensor
 
+from ..base.data import SnapshotData
 from .coordinates import Coordinates
 from .residuals import Residuals
 from .scores import Scores, score
@@ -51,13 +53,21 @@ class Uncertainty(NamedTuple):
     biases: Tensor  # (causes, coordinates): what discretisation might
     blind: Tensor  # (directions, coordinates): the changes that the data cannot see
     has_converged: bool
+    previous: Tensor | None  # the transition before each, or -1, if the two share an error of measurement
+
+    def _error(self, slopes: Tensor) -> Tensor:
+        shares = (self.influence - self.influence.mean(0)) @ slopes
+        variance = shares.square().sum(0) * len(shares) / (len(shares) - 1)
+        if self.previous is not None:
+            variance += 2 * (shares * shares[self.previous])[self.previous >= 0].sum(0).clamp(min=0)
+        return variance.sqrt()
 
     def of(self, coordinates: Coordinates, quantity: Callable[[], Tensor]) -> Estimate:
         value, count = quantity().detach().clone(), len(self.influence)
         if not value.numel():
             return Estimate(value, value, value)
         slopes = coordinates.derivatives(quantity).reshape(self.influence.shape[1], -1)
-        half = scipy.stats.t.ppf(0.975, count - 1) * (self.influence @ slopes).std(0) * count**0.5
+        half = scipy.stats.t.ppf(0.975, count - 1) * self._error(slopes)
         half = half + (self.biases @ slopes).abs().sum(0)
         unseen, whole = (self.blind @ slopes).abs().sum(0), self.blind.abs().sum(0) @ slopes.abs()
         natural = coordinates.sizes() @ slopes.abs()
@@ -97,4 +107,7 @@ def refine(residuals: Residuals) -> Uncertainty:
             break
         step = step / max(1.0, 2 * float((step / sizes * is_shape).abs().max()))
         coordinates.set(torch.where(is_variance, (start + step).clamp(start / 8, start + 4 * sizes), start + step))
-    return Uncertainty(influence, scores.biases @ gain.T, blind, has_converged)
+    data, previous = residuals.data, None
+    if residuals.has_floor and isinstance(data, SnapshotData):
+        previous = torch.from_numpy(data.earlier(np.arange(data.count), 0, 1))
+    return Uncertainty(influence, scores.biases @ gain.T, blind, has_converged, previous)

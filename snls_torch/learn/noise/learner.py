@@ -17,7 +17,7 @@ from ...schemes.splitting import GaussSplitting
 from ..base.data import Batch
 from ..base.losses import energy_score, whittle_loss
 from ..base.module import Learner
-from .forecast import Forecast
+from .forecast import Forecast, frozen
 from .unknowns import (
     GIVEN,
     KINDS,
@@ -103,7 +103,7 @@ class NoiseLearner(Learner):
         self.hparams.update(numerics)
         self.dt, self.reference_dt, self.floor = (self.hparams[name] for name in ("dt", "reference_dt", "floor"))
         scheme = make_scheme(self.hparams["reference"])
-        self.reference = scheme if scheme.solves(self.equation) else GaussSplitting()
+        self.reference = scheme if scheme.solves(frozen(self.equation)) else GaussSplitting()
 
     @property
     def noise(self) -> Any:
@@ -120,8 +120,9 @@ class NoiseLearner(Learner):
     def observed(self, batch: Batch) -> Tensor:
         """The modes of the data's residuals, (batch, entries)."""
         drifts = physical_parameters(self.equation) or any(noise.is_ito for noise in self.equation.active_noises)
+        scheme = self.reference if self.reference.solves(self.equation) else GaussSplitting()  # for every gradient
         with torch.set_grad_enabled(torch.is_grad_enabled() and bool(drifts)):  # nothing else moves the calm run
-            return self.accurate.residuals(batch)[:, 0]
+            return self.accurate._replace(scheme=scheme).residuals(batch)[:, 0]
 
     def simulated(
         self, batch: Batch, count: int, first: int, noise: Noise | None = None, dt: float | None = None
