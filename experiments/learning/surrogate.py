@@ -21,11 +21,12 @@ SAMPLES, TIMED = 64, 256  # for an error, and for a time
 STEPS = (2, 3, 4, 5, 6, 8, 10, 12, 15, 16, 20, 24, 30, 32, 40, 48, 60, 64, 80, 96, 120, 160, 192, 240)
 CASES = [
     ("rough", 0.02, 64, 40),
-    ("rough", 0.02, 32, 20),
     ("rough", 0.1, 32, 20),
     ("rough", 0.5, 32, 20),
     ("smooth", 0.1, 32, 20),
 ]
+# The likely winner comes first, to bound the search. Euler's tableau takes no noise.
+RIVALS = [name for name in dict.fromkeys(["gauss-splitting", *SCHEMES]) if name != "rk-euler"]
 PATH = snls.BrownianPath(2, resolution=GAP / FINE)  # the seeds 0 and 1 are those of training and of the states
 Run = Callable[[], object]
 
@@ -76,9 +77,7 @@ class Contest:
     def best_plain(self, error: float) -> tuple[str, Run]:
         """Of all schemes, on the grids that are powers of two."""
         best: Any = math.inf, None, None
-        for name, points in itertools.product(
-            dict.fromkeys(["gauss-splitting", *SCHEMES]), [16 << j for j in range(7)]
-        ):
+        for name, points in itertools.product(RIVALS, [16 << j for j in range(7)]):
             if points > self.grid.n or self.error(interpolated(self.on_grid(self.truth, points), self.grid.n)) > error:
                 continue
             scheme = named_scheme(name)
@@ -102,7 +101,7 @@ def coarse() -> tuple[list[Row], Figure]:
     rows = []
     for initial, kappa, points, steps in CASES:
         settings = {"n": N, "initial": initial, "kappa": kappa, "scheme": "gauss-splitting", "t_end": GAP}
-        data = snls.learn.SimulatedData(settings | {"dt": GAP / 480, "save_every": 480}, batch_size=8)
+        data = snls.learn.SimulatedData(settings | {"dt": GAP / 480, "save_every": 480}, batch_size=4)
         contest, model = Contest(initial, kappa), snls.learn.CoarseSurrogate(data.physics, steps, points)
         untrained = contest.rolled_out(model)[0]
         snls.learn.train(model, data, enable_progress_bar=False, limit_val_batches=0)

@@ -36,6 +36,17 @@ class LearnedResponse(Term):
         return c.gain
 
 
+class LearnedDispersion(nn.Module):
+    """k^2, plus a change for each mode. Those of the fastest modes are the largest, so they have a larger unit."""
+
+    def __init__(self, grid: Grid, gap: float) -> None:
+        super().__init__()
+        self.changes, self.gap = nn.Parameter(torch.zeros(grid.n, dtype=torch.float64)), gap
+
+    def forward(self, k: Tensor) -> Tensor:
+        return k**2 + self.changes * (0.5 + 4 * (k / k.abs().max()) ** 2) / self.gap
+
+
 def _low_modes(values: Tensor, points: int) -> Tensor:
     return to_grid(cut(to_modes(values), points)).real
 
@@ -43,9 +54,9 @@ def _low_modes(values: Tensor, points: int) -> Tensor:
 class CoarseSurrogate(Surrogate):
     """The low modes take long steps of Gauss splitting on `points` points. The high ones are carried in one turn.
 
-    The coarse equation has a learned filter on its intensity. Each of the two parts also turns at a rate that is a
-    learned function of their masses, and starts as the mean-field one. All of these are real phases, so each part keeps
-    its mass whatever is learned. The data's quintic term is known to it.
+    The coarse equation has a learned dispersion, and a learned filter on its intensity. Each of the two parts also
+    turns at a rate that is a learned function of their masses, and starts as the mean-field one. All of these are
+    real phases, so each part keeps its mass whatever is learned. The data's quintic term is known to it.
 
     Args:
         steps: by default the fewest in which the fastest coarse mode turns by 2 pi, and the cubic term by 0.05.
@@ -57,7 +68,7 @@ class CoarseSurrogate(Surrogate):
         physics: dict[str, Any],
         steps: int | None = None,
         points: int | None = None,
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.03,
         horizon: int = 200,
     ) -> None:
         super().__init__(physics, steps, learning_rate, horizon)
@@ -78,7 +89,8 @@ class CoarseSurrogate(Surrogate):
         is_basis = isinstance(fine.noise, BasisNoise)
         noise = BasisNoise(_low_modes(amplitude, coarse.n)) if is_basis else RealNoise(amplitude[: coarse.n // 2 + 1])
         potential = None if fine.potential is None else _low_modes(fine.potential_values(like), coarse.n)
-        self.coarse = SNLS(coarse, fine.lam, noise, potential, terms=[*fine.terms, LearnedResponse(coarse)])
+        terms = [*fine.terms, LearnedResponse(coarse)]
+        self.coarse = SNLS(coarse, fine.lam, noise, potential, LearnedDispersion(coarse, self.t_end), terms)
         self.high = slice((coarse.n + 1) // 2, grid.n - coarse.n // 2)
         phase = self.t_end * (0.0 if potential is None else float(potential.mean()))
         self.high_flow = flow_multiplier(wavenumbers(grid)[self.high], self.t_end) * cmath.exp(-1j * phase)
