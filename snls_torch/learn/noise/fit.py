@@ -87,8 +87,11 @@ def _go_on_as_before(module: NoiseLearner, out: Path) -> None:
 def _last_stage(module: NoiseLearner, data: ObservedData, calibration: Calibration, span: float) -> Spectrum:
     """It leaves the estimates and the test of fit with the module."""
     equation, is_basis = module.equation, isinstance(module.covariance_model, LowRankBasis)
-    fitted = equation
-    if is_basis and not calibration.is_resolved:  # the intervals are then those of a stationary noise
+    fitted, has_converged = equation, True
+    if is_basis and calibration.is_resolved:
+        own = Residuals(module.accurate, calibration, data, Coordinates(equation, span, module.floor), module.seed)
+        has_converged = refine(own).has_converged
+    if is_basis:  # its slopes are too rough for intervals, so those are a stationary noise's
         (free := FreeSpectrum(module.grid)).match(power_by_shell(equation).sqrt())
         fitted = with_main_noise(equation, RealNoise(free, calculus=module.noise.calculus))
     coordinates = Coordinates(fitted, span, module.floor)
@@ -105,7 +108,7 @@ def _last_stage(module: NoiseLearner, data: ObservedData, calibration: Calibrati
         residuals = Residuals(
             module.accurate, calibration, data, Coordinates(equation, span, module.floor), module.seed
         )
-    module.goodness = goodness_of_fit(residuals, uncertainty.has_converged)
+    module.goodness = goodness_of_fit(residuals, has_converged and uncertainty.has_converged)
     if module.goodness.faults:
         low, high = 0 * low, torch.where(high > 0, math.inf, 0)
         module.estimates = {name: Estimate(x, x - math.inf, x + math.inf) for name, (x, *_) in module.estimates.items()}
