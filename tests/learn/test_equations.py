@@ -50,16 +50,18 @@ def test_each_kind_of_noise_is_found_near_its_bound_and_told_from_the_others(kin
     assert wrong.spectrum.high.tolist() == [math.inf] * 4 + [0]
 
 
-def test_four_coefficients_at_once_and_their_files(cli, tmp_path):
+@pytest.mark.parametrize("scheme", [snls.Strang(), snls.ResonanceMidpoint()])
+def test_four_coefficients_at_once_and_their_files(cli, tmp_path, scheme):
+    """On so few points the two discretisations differ, and the intervals allow for that."""
     truth = snls.SNLS(GRID, 1.3, snls.RealNoise(PHI), lambda x: 0.5 + torch.cos(2 * x), 0.8, [terms.Damping(0.2)])
-    u, t, *_ = observed(truth)
+    u, t, *_ = observed(truth, scheme)
     np.savez(tmp_path / "a.npz", u=u, t=t, x=GRID.x)
     flags = "--steps 3 --learn lam,dispersion --learn damping,potential:2 --out"
     assert "damping = 0." in cli("learn-noise", tmp_path / "a.npz", flags, tmp_path)
     table = np.genfromtxt(tmp_path / "parameters.csv", delimiter=",", names=True, dtype=None, encoding=None)
     found = {name: torch.tensor(numbers) for name, *numbers in table}
     for name, value in {"lam": 1.3, "dispersion": 0.8, "damping": 0.2, "potential_mean": 0.5}.items():
-        assert_near(found[name], value, 0.1)
+        assert_near(found[name], value, 0.15)
     assert gap(snls.io.read_potential(tmp_path / "potential.csv", GRID), truth.potential(GRID.x)) < 0.1
     assert learn.load_checkpoint(tmp_path).equation.dispersion.item() == pytest.approx(float(found["dispersion"][0]))
 
