@@ -120,3 +120,17 @@ def test_a_file_that_does_not_fit_is_refused_with_its_cause(write, cause):
 def test_a_title_that_a_spreadsheet_has_padded_is_no_header():
     source = text(U.real, "Beam profile" + "," * (U.shape[1] - 1))
     assert np.array_equal(snls.io.read_state(source, n=U.shape).u, U.real)
+
+
+@pytest.mark.parametrize("layout", ["stxy", "ytxs"])
+def test_snapshots_bring_their_potential(layout):
+    grid, t = snls.Grid((8, 8), (4, 3), (-2, 0)), np.arange(3) / 10
+    u, (x, y) = snls.initial.rough(grid, samples=6).numpy().reshape(2, 3, 8, 8), (axis.x.numpy() for axis in grid.axes)
+    potential = x[:, None] + y**2
+    stored = {"u": np.einsum(f"stxy->{layout}", u[:, :, ::-1]), "t": t, "x": x[::-1], "y": y}
+    stored["V"] = np.einsum(f"xy->{layout.replace('s', '').replace('t', '')}", potential[::-1])
+    found = snls.io.read_trajectories(npz(f":axes={layout}", **stored), dimensions=2)
+    assert (found.grid, found.u.tolist(), found.potential.tolist()) == (grid, u.tolist(), potential.tolist())
+    for wrong, cause in ((u[0].real, r"must be V\(x, y\)"), (1j * potential, "must be real"), (potential[:5], "shape")):
+        with pytest.raises(ValueError, match=cause):
+            snls.io.read_trajectories(npz(f":axes={layout}", **stored | {"V": wrong}), dimensions=2)

@@ -10,18 +10,18 @@ from torch import Tensor
 
 from ...equations.snls import beyond_plain
 from ...model.checks import whole_number
-from ...model.grid import Grid
+from ...model.grid import AXES, Grid
 from ..base.errors import blame
 from ..base.facts import report, torus_facts
 from ..base.naming import find
 from ..base.sources import Source, parse_source
-from ..stored.layout import CONSTANTS
 from ..stored.run import Run, is_run
 from ..stored.setup import physics_of
 from .axes import coordinates
 from .coordinates import fit_torus, origin_of
 from .fields import Field, points_of, read_field
 from .meshes import read_mesh
+from .spectra import real as real_values
 from .states import labels_of, read_fields, read_state
 from .values import FRAMES, HISTORY, PARTS, POTENTIAL, Wanted, choose_values
 from .variables import Variables, open_variables
@@ -76,8 +76,7 @@ def _roughness_in_time(u: np.ndarray, t: np.ndarray, x: np.ndarray) -> float:
 
 def _from_run(source: Source, intensity: bool) -> Trajectories:
     with Run(source.path) as run:
-        settings, equation = run.settings, run.equation
-        constants = {name: run.read(name) for name in CONSTANTS if name in run.file}
+        settings, equation, constants = run.settings, run.equation, run.constants
         u, t = equation.as_state(run.read("u")), torch.from_numpy(run.read("t"))
     u, grid = u.to(torch.complex128 if equation.is_complex else torch.float64), equation.grid
     is_plain = settings.equation == "nls" and grid.ndim == 1 and not (equation.terms or beyond_plain(equation))
@@ -107,10 +106,13 @@ def _field(variables: Variables, wanted: Wanted, real: bool) -> Field:
     return read_field(variables, wanted, judge=None if real else lambda u: _roughness_in_time(u, times, points))
 
 
+def _name_of_the_potential(variables: Variables) -> str | None:
+    return "V" if "V" in variables.entries else find(variables.entries, "potential")
+
+
 def _potential(variables: Variables, field: Field) -> tuple[np.ndarray | None, str]:
     """At the points of the field. A long table repeats it at each time."""
-    name = "V" if "V" in variables.entries else find(variables.entries, "potential")
-    if name is None or field.x is None:
+    if (name := _name_of_the_potential(variables)) is None or field.x is None:
         return None, ""
     values = points_of(variables, name, "potential")
     if variables.are_columns:
@@ -145,6 +147,21 @@ def _on_a_line(
     ]
 
 
+def _potential_on_a_mesh(source: Source, grid: Grid) -> tuple[Tensor | None, str]:
+    """It has the field's coordinates, and the order of its axes."""
+    space = AXES[: grid.ndim]
+    with open_variables(source) as variables:
+        if (name := _name_of_the_potential(variables)) is None:
+            return None, ""
+        if len(variables.shape(name)) != grid.ndim:
+            raise ValueError(f"Its {variables.label(name)} must be V({', '.join(space)}), for a grid of {grid.shape}.")
+    options = {"u": name} | {key: text for key, text in source.options.items() if key in space}
+    if layout := source.options.get("axes"):
+        options["axes"] = "".join(letter for letter in layout if letter in space)
+    values, *_, (formula, *_) = read_mesh(source._replace(options=options), grid.n, grid.length, POTENTIAL)
+    return torch.from_numpy(np.ascontiguousarray(real_values(values[0], "A potential"))), f"V = {formula}"
+
+
 def _on_a_mesh(
     source: Source, length: Any, wanted: Wanted, labels: Sequence[str], ndim: int
 ) -> tuple[Trajectories, list[str]]:
@@ -159,7 +176,8 @@ def _on_a_mesh(
         raise ValueError(f"Its {len(values)} snapshots do not match {len(t)} times.")
     order, grid = np.argsort(t), Grid(values.shape[-ndim:], length, origin or 0.0)
     u = np.ascontiguousarray(values.reshape(-1, len(t), *values.shape[1:])[:, order])
-    return Trajectories(torch.from_numpy(u), torch.from_numpy(t[order].astype(float)), grid, lam), facts
+    times, (potential, fact) = torch.from_numpy(t[order].astype(float)), _potential_on_a_mesh(source, grid)
+    return Trajectories(torch.from_numpy(u), times, grid, lam, potential), [*facts, fact]
 
 
 def _from_file(
@@ -198,7 +216,7 @@ def read_trajectories(
 
     Args:
         fields, real: as for `read_state`. A run needs neither, nor `dimensions`.
-        dimensions: the axes of the grid. With two or three, the file's potential is not read.
+        dimensions: the axes of the grid.
         intensity: the file holds abs(u)^2. Of a run, only that is kept.
         initial: for intensities, the file of the states at t = 0. By default they are the same file's `u0`.
     """

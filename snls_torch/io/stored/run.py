@@ -120,9 +120,14 @@ class Run:
         torus = torus_facts(self.grid.n, self.grid.length, self.grid.origin, self.samples)
         return f"a run to t = {self.t_final:g}; {self.frames} times; {torus}"
 
+    @property
+    def constants(self) -> dict[str, np.ndarray]:
+        """The arrays that its equation needs beside the settings."""
+        return {name: self.read(name) for name in CONSTANTS if name in self.file}
+
     @functools.cached_property
     def equation(self) -> Equation:
-        return equation_of(self.settings, {name: self.read(name) for name in CONSTANTS if name in self.file}, self.grid)
+        return equation_of(self.settings, self.constants, self.grid)
 
     @property
     def is_noisy(self) -> bool:

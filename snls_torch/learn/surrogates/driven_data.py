@@ -9,7 +9,6 @@ import torch
 
 from ...equations.snls import require_cubic
 from ...io.base.facts import report
-from ...io.stored.layout import CONSTANTS
 from ...io.stored.run import Run
 from ...io.stored.settings import Settings
 from ...io.stored.setup import equation_of, grid_of, physics_of
@@ -86,8 +85,7 @@ class StoredData(DrivenData):
             if np.isfinite(run.read("failure_time")).any():
                 raise ValueError(f"Some trajectories of {run.path} failed, and are NaN.")
             report(run.path, run.description)
-            constants = {name: run.read(name) for name in CONSTANTS if name in run.file}
-            super().__init__(run.settings, constants, run.steps, batch_size, seed)
+            super().__init__(run.settings, run.constants, run.steps, batch_size, seed)
 
     def trajectories(self, numbers: range) -> Batch:
         rows, steps = slice(numbers.start, numbers.stop), slice(self.frames * self.every)
