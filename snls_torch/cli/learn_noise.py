@@ -26,6 +26,17 @@ def learn_noise(
         Path, typer.Argument(help="A run, or a file with u (sample, time, x), t and x. FILE:x=T,t=Z names them.")
     ],
     out: Out,
+    model: Annotated[str, typer.Option(help="free, power-law or low-rank.")] = "free",
+    rank: Annotated[int, typer.Option(min=1, help="Of the low-rank model.")] = 3,
+    loss: Annotated[str | None, typer.Option(help="whittle, or energy, which is the default for low-rank.")] = None,
+    lam: Annotated[float | None, typer.Option(help="The cubic coefficient, if DATA lacks it. Default: 1.")] = None,
+    learn_lam: Annotated[bool, typer.Option("--learn-lam", help="The same as --learn lam.")] = False,
+    length: Annotated[float | None, typer.Option(help="Of the torus, where x leaves it open.")] = None,
+    steps: Steps = None,
+    seed: Seed = 0,
+    resume: Resume = False,
+    accelerator: Accelerator = "cpu",
+    devices: Devices = 1,
     noise: Annotated[
         str | None,
         typer.Option(help="real, complex, additive or additive-complex. Default: the run's or the equation's usual."),
@@ -44,17 +55,6 @@ def learn_noise(
     initial: Annotated[
         str | None, typer.Option(help="The file of the states at t = 0, for intensities. Default: DATA's u0.")
     ] = None,
-    model: Annotated[str, typer.Option(help="free, power-law or low-rank.")] = "free",
-    rank: Annotated[int, typer.Option(min=1, help="Of the low-rank model.")] = 3,
-    loss: Annotated[str | None, typer.Option(help="whittle, or energy, which is the default for low-rank.")] = None,
-    lam: Annotated[float | None, typer.Option(help="The cubic coefficient, if DATA lacks it. Default: 1.")] = None,
-    learn_lam: Annotated[bool, typer.Option("--learn-lam", help="The same as --learn lam.")] = False,
-    length: Annotated[float | None, typer.Option(help="Of the torus, where x leaves it open.")] = None,
-    steps: Steps = None,
-    seed: Seed = 0,
-    resume: Resume = False,
-    accelerator: Accelerator = "cpu",
-    devices: Devices = 1,
 ) -> None:
     """Learn the noise that drove some snapshots, and the coefficients of their equation."""
     with training(accelerator, devices) as options:

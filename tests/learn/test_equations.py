@@ -1,5 +1,6 @@
 """Fits of other noises, equations and coefficients. The data come from another scheme than the fit's."""
 
+import inspect
 import math
 
 import numpy as np
@@ -12,6 +13,7 @@ import snls_torch as snls
 from experiments.learning.bound import cramer_rao
 from experiments.learning.cases import Case
 from snls_torch import learn, terms
+from snls_torch.cli.learn_noise import learn_noise
 from snls_torch.io.stored.setup import NOISES
 from snls_torch.learn.noise.forecast import Forecast
 from snls_torch.learn.noise.unknowns import KINDS
@@ -120,8 +122,10 @@ def test_a_temperature_from_a_run_in_two_dimensions(cli, tmp_path):
 
 def test_a_spectrum_in_two_dimensions_from_a_file_then_drives_a_run(cli, tmp_path):
     noise = snls.AdditiveNoise(lambda k: 0.1 / (1 + k))
-    u, t, *_ = observed(snls.SNLS(PLANE, noise=noise), snls.Strang(), samples=32, theta=2.5)
-    np.savez(tmp_path / "a.npz", u=u.transpose(0, 1), t=t, x=PLANE.axes[0].x, y=PLANE.axes[1].x)
+    x, y = (axis.x for axis in PLANE.axes)
+    potential = torch.cos(PLANE.dk[0] * x[:, None] - PLANE.dk[1] * y)
+    u, t, *_ = observed(snls.SNLS(PLANE, 1.0, noise, potential), snls.Strang(), samples=32, theta=2.5)
+    np.savez(tmp_path / "a.npz", u=u.transpose(0, 1), t=t, x=x, y=y, V=potential)
     cli("learn-noise", tmp_path / "a.npz", "--dimensions 2 --noise additive --steps 3 --out", tmp_path)
     assert (tmp_path / "spectrum.csv").read_text().startswith("mode,phi,low,high\n0,")
     learned = snls.RealNoise(snls.io.read_spectrum(tmp_path / "spectrum.csv", PLANE)).by_mode(PLANE, t)
@@ -166,6 +170,11 @@ def test_a_potential_that_changes_in_time_and_the_parameters_of_a_module(tmp_pat
 def test_bad_requests_name_the_cause(options, cause):
     with pytest.raises(ValueError, match=cause):
         learn.fit_noise(observed(snls.SNLS(GRID, noise=snls.RealNoise(PHI)), steps=10), **options, **QUICK)
+
+
+def test_the_command_as_a_function_keeps_the_released_order_of_its_arguments():
+    released = "data out model rank loss lam learn_lam length steps seed resume accelerator devices"
+    assert " ".join(inspect.signature(learn_noise).parameters).startswith(released)
 
 
 def test_lost_and_repeated_frames_are_found():
