@@ -58,6 +58,7 @@ class Equation(Holder, ABC):
         coefficient_axes: for a coefficient that is no scalar, how many axes follow its batch axes. The last has the
             length 1 or n.
         noises: the kinds that it takes.
+        makes_its_noise: whether that follows from its coefficients, so that no other can take its place.
         takes_ito: whether it takes `calculus="ito"`, because it corrects for that or need not.
         has_exact_kicks: whether `local_flow` is exact without noise, and no source acts beside it.
         reversible: whether both flows are stable backwards in time. The adjoint then undoes steps, and need not
@@ -75,6 +76,7 @@ class Equation(Holder, ABC):
     linear: ClassVar[tuple[str, ...]] = ()
     coefficient_axes: ClassVar[dict[str, int]] = {}
     noises: ClassVar[tuple[type[Noise], ...]] = (AdditiveNoise,)
+    makes_its_noise: ClassVar[bool] = False
     takes_ito: ClassVar[bool] = False
     reversible: bool = False
     has_exact_kicks: bool = False

@@ -64,7 +64,7 @@ class GrossPitaevskii(Schrodinger):
     offers = ("rate",)
     kept_without_noise = ("mass", "energy")
     potential_weight = 1.0
-    any_dimension = separable = True
+    any_dimension = separable = makes_its_noise = True
 
     def __init__(
         self,

@@ -19,10 +19,14 @@ class Holder(nn.Module):
         self._buffers.update(trained)
         return self
 
+    def assign(self, name: str, value: Any, is_complex: bool = False) -> None:
+        """In place of a coefficient of any kind: a number, a tensor, a parameter or a function."""
+        delattr(self, name)
+        hold(self, name, value, functions=True, is_complex=is_complex)
+
     def replaced(self, name: str, value: Any, is_complex: bool = False) -> Self:
         """A module that shares all but this coefficient."""
         other = copy.copy(self)
         vars(other).update({key: copy.copy(vars(self)[key]) for key in ("_buffers", "_parameters", "_modules")})
-        delattr(other, name)
-        hold(other, name, value, functions=True, is_complex=is_complex)
+        other.assign(name, value, is_complex)
         return other

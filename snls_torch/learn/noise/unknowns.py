@@ -13,9 +13,9 @@ from ...equations.base import Equation
 from ...equations.schrodinger import Schrodinger
 from ...equations.snls import SNLS
 from ...io.stored.setup import NOISES
-from ...model.checks import hold
 from ...model.fourier import abs2, to_modes
 from ...model.grid import Grid, mesh, on_cpu, points
+from ...model.holder import Holder
 from ...model.noise import AdditiveNoise, BasisNoise, FlowNoise, Noise, SpectralNoise, listed
 from ...model.shells import has_noise, shell_means
 from .covariances import FreeSpectrum, LowRankBasis, PowerLawSpectrum
@@ -56,14 +56,10 @@ def main_noise(equation: Equation) -> Noise | None:
     return next((noise for noise in listed(equation.noise) if not isinstance(noise, FlowNoise)), None)
 
 
-def _makes_its_noise(equation: Equation) -> bool:
-    return isinstance(getattr(type(equation), "noise", None), property)
-
-
 def kind_of(equation: Equation) -> str:
     """That of its own noise. Without one, the first kind that it takes."""
     noise = main_noise(equation)
-    if _makes_its_noise(equation) or (noise is None and equation.noise is not None):
+    if equation.makes_its_noise or (noise is None and equation.noise is not None):
         return GIVEN
     if noise is None:
         return "real" if issubclass(NOISES["real"], equation.noises) else "additive" + "-complex" * equation.is_complex
@@ -82,7 +78,7 @@ def with_main_noise(equation: Equation, noise: Noise) -> Equation:
 
 def _learned_noise(equation: Equation, kind: str, model: str, rank: int) -> Noise:
     grid, calculus = equation.grid, getattr(main_noise(equation), "calculus", "stratonovich")
-    if _makes_its_noise(equation):
+    if equation.makes_its_noise:
         raise ValueError(f"{type(equation).__name__} makes its own noise. Leave noise out, and learn its temperature.")
     if model != "low-rank":
         return NOISES[kind](MODELS[model](grid), calculus=calculus)
@@ -91,14 +87,12 @@ def _learned_noise(equation: Equation, kind: str, model: str, rank: int) -> Nois
     return BasisNoise(LowRankBasis(grid, rank), calculus=calculus)
 
 
-def _free(holder: nn.Module, attribute: str, name: str) -> None:
+def _free(holder: Holder, attribute: str, name: str) -> None:
     if callable(value := getattr(holder, attribute)) or value is None:
         raise ValueError(f"{name} is no number here, so it cannot be named. A module's own parameters are fitted.")
     start = torch.as_tensor(value, dtype=torch.float64).detach().clone()
-    delattr(holder, attribute)
-    hold(
-        holder, attribute, nn.Parameter(start.clamp(min=LEAST_START) if attribute in POSITIVE and start == 0 else start)
-    )
+    start = start.clamp(min=LEAST_START) if attribute in POSITIVE and start == 0 else start
+    holder.assign(attribute, nn.Parameter(start))
 
 
 def _free_potential(equation: Equation, modes: str) -> None:
@@ -110,21 +104,20 @@ def _free_potential(equation: Equation, modes: str) -> None:
     given = on_cpu(grid).new_zeros(()) if equation.potential is None else equation.potential_values(on_cpu(grid))
     if given.numel() not in (1, grid.size):
         raise ValueError("Only a potential that all fields and samples share can be learned.")
-    delattr(equation, "potential")
     given = given.detach().reshape(grid.shape if given.numel() > 1 else ()).expand(grid.shape)
-    equation.potential = FourierPotential(grid, given, int(modes or (8 if grid.ndim == 1 else 3)))
+    equation.assign("potential", FourierPotential(grid, given, int(modes or (8 if grid.ndim == 1 else 3))))
 
 
 def _named(equation: Equation) -> dict[str, list[Any]]:
     """What may be learned, and for each the module and the attribute that hold it. A term may have to be added."""
     own = (*equation.coefficient_names, *["lam", "dispersion"] * isinstance(equation, SNLS))
     found: dict[str, list[Any]] = {name: [equation, name] for name in own if name != "coupling"}
-    for noise in () if _makes_its_noise(equation) else listed(equation.noise):
+    for noise in () if equation.makes_its_noise else listed(equation.noise):
         for name in ("gamma", "sigma") if isinstance(noise, FlowNoise) else ("kappa",):
             found |= {name: [noise, name]} if hasattr(noise, name) and name not in found else {}
     for name, (kind, attribute) in TERMS.items() if isinstance(equation, SNLS) else ():
         found[name] = [next((term for term in equation.terms if isinstance(term, kind)), None), attribute]
-    return found | ({"damping": found["gamma"]} if _makes_its_noise(equation) and "gamma" in found else {})
+    return found | ({"damping": found["gamma"]} if equation.makes_its_noise and "gamma" in found else {})
 
 
 def default_names(equation: Equation) -> list[str]:
@@ -150,7 +143,7 @@ def with_unknowns(given: Equation, kind: str, model: str, rank: int, names: Sequ
             equation.terms = nn.ModuleList([*equation.terms, holder := TERMS[name][0](0.0)])
         _free(holder, attribute, name)
     if not equation.is_noisy:
-        remedy = "Give it a gamma and a temperature, or learn them." if _makes_its_noise(equation) else "Name a kind."
+        remedy = "Give it a gamma and a temperature, or learn them." if equation.makes_its_noise else "Name a kind."
         raise ValueError(f"This {type(equation).__name__} has no noise. {remedy}")
     if not 0 < (count := sum(p.numel() for p in equation.parameters() if p.requires_grad)) <= MOST_UNKNOWNS:
         raise ValueError(f"There are {count} unknowns, and a fit takes 1 to {MOST_UNKNOWNS}.")
