@@ -54,9 +54,17 @@ class Trajectories(_Snapshots):
     initial: Tensor | None = None
 
     def __new__(
-        cls, *values: Any, physics: dict[str, Any] | None = None, initial: Tensor | None = None, **named: Any
+        cls,
+        u: Tensor,
+        t: Tensor,
+        grid: Grid,
+        lam: float | None = None,
+        potential: Tensor | None = None,
+        *,
+        physics: dict[str, Any] | None = None,
+        initial: Tensor | None = None,
     ) -> Self:
-        self = super().__new__(cls, *values, **named)
+        self = super().__new__(cls, u, t, grid, lam, potential)
         self.physics, self.initial = physics, initial
         return self
 
