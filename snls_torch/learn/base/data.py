@@ -7,7 +7,7 @@ a resumed run sees what it would have seen, and several processes see what one w
 import functools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -133,6 +133,13 @@ class SnapshotData(ObservedData):
         table = np.full(np.add(self.trajectories.u.shape[:2], (samples, times)), -1)
         table[self.sample.numpy() + samples, self.time.numpy() + times] = np.arange(self.count)
         return table[self.sample[indices].numpy(), self.time[indices].numpy()]
+
+    def neighbours(self, indices: np.ndarray, samples: int, times: int) -> tuple[Batch, Callable[[Tensor], Tensor]]:
+        """The `earlier` ones, and a function that takes a row for each of those to one for each of these, or zeros."""
+        earlier = self.earlier(indices, samples, times)
+        distinct, place = np.unique(earlier.clip(0), return_inverse=True)
+        exists = torch.from_numpy(earlier >= 0)
+        return self.transitions(distinct), lambda rows: rows[place] * exists.reshape(-1, *[1] * (rows.ndim - 1))
 
 
 class IntensityData(ObservedData):

@@ -12,12 +12,12 @@ from ...schemes.catalogue import make_scheme
 from ...schemes.choice import name_of
 from ...schemes.splitting import GaussSplitting
 from ...solver.solution import ConvergenceError
-from ..base.data import Batch, ObservedData
+from ..base.data import Batch, ObservedData, SnapshotData
 from .coordinates import Coordinates
 from .covariances import LowRankBasis
-from .forecast import Forecast, frame_count, frozen, longest_gap
+from .forecast import Forecast, frozen
 from .learner import NoiseLearner
-from .response import reals
+from .observations import observed_in
 from .screening import first_floor, require_every_frame, require_memory_of_the_start
 from .start import first_noise, fit_the_calm_run, negligible, scan_the_cubic_term, variance_by_entry
 
@@ -41,7 +41,7 @@ def sample_of(data: ObservedData, entries: int, least: int = 32, most: int = 256
 
 def _converged(candidates: list[Forecast], batch: Batch, most: int) -> list[Forecast]:
     """The one that fits best, with steps whose error is negligible; that with half the steps; and the others."""
-    coarse, steps, gap = None, 4, longest_gap(batch)
+    coarse, steps, gap = None, 4, observed_in(batch).longest_gap
     while True:
         runs = [forecast._replace(dt=gap / steps) for forecast in candidates]
         try:
@@ -73,7 +73,7 @@ def _errors(forecast: Forecast, batch: Batch, known: Tensor, seed: int) -> tuple
     """Against half the step, as shares of the residuals' variance: that of a path, and that of the variance itself."""
     runs = (forecast, 2), (forecast._replace(steps=2 * forecast.steps), 1)
     try:
-        coarse, fine = (run.noisy(batch, 8, seed, 0, split) - run.calm(batch) for run, split in runs)
+        coarse, fine = (run.deviations(batch, 8, seed, 0, split) for run, split in runs)
     except ConvergenceError:
         return math.inf, math.inf
     variance = variance_by_entry(fine, batch) + known
@@ -86,11 +86,10 @@ def _errors(forecast: Forecast, batch: Batch, known: Tensor, seed: int) -> tuple
 
 def _simulators(forecast: Forecast, batch: Batch, known: Tensor, seed: int) -> tuple[int, int, bool]:
     """The steps for training, those for the last stage, and whether these resolve the correlations."""
-    size = reals(forecast.measured(batch)).shape[-1]
-    columns = 2 * frame_count(batch) * forecast.spreads().numel()  # for each step
     rough = lawful = 0
     for steps in LADDER:
-        fits = size <= LARGEST_MATCHED and size * columns * steps <= LARGEST_RESPONSE
+        shape = forecast._replace(steps=steps).response_shape(batch)
+        fits = shape[0] <= LARGEST_MATCHED and shape.numel() <= LARGEST_RESPONSE
         if lawful and not fits:
             break
         pathwise, of_variance = _errors(forecast._replace(steps=steps), batch, known, seed)
@@ -106,7 +105,10 @@ def _simulators(forecast: Forecast, batch: Batch, known: Tensor, seed: int) -> t
 def calibrate(module: NoiseLearner, data: ObservedData, span: float) -> Calibration:
     """Settle the module's numerics, and give its unknowns their first values."""
     equation, batch = module.equation, sample_of(data, 2**17)
-    splitting, gap = Forecast(equation, GaussSplitting(), 0.0), longest_gap(data.transitions(data.spread(2**10)))
+    splitting, gap = (
+        Forecast(equation, GaussSplitting(), 0.0),
+        observed_in(data.transitions(data.spread(2**10))).longest_gap,
+    )
     floor, coordinates = first_floor(equation, data), Coordinates(equation, span, 0.0)
     rates = None
     if coordinates.of_kind("coefficient", "variance").any():
@@ -121,7 +123,8 @@ def calibrate(module: NoiseLearner, data: ObservedData, span: float) -> Calibrat
     accurate, *rivals = _converged(candidates, batch, MOST_STEPS)
     residuals = accurate.residuals(batch)
     require_every_frame(accurate, data)
-    require_memory_of_the_start(accurate, batch, residuals)
+    if isinstance(data, SnapshotData):
+        require_memory_of_the_start(accurate, batch, residuals)
     changes = [rival.residuals(batch) - residuals for rival in rivals]
     doubt = abs2(torch.cat(changes, 1)).sum(1).mean(0) + negligible(residuals, batch)
     shares = [0.5, *(_share_allowed(residuals, change, batch) for change in changes[1:])]

@@ -49,6 +49,10 @@ class Coordinates:
     def floor(self) -> float:
         return float(self._floor)
 
+    @floor.setter
+    def floor(self, value: float) -> None:
+        self._floor.fill_(value)
+
     def of_kind(self, *kinds: str) -> Tensor:
         return torch.tensor([block.kind in kinds for block in self.blocks for _ in range(len(block.values))])
 
@@ -90,9 +94,11 @@ class Coordinates:
             for block, values in zip(self.blocks, kept, strict=True):
                 block.values.copy_(values)
 
-    def derivatives(self, function: Callable[[], Tensor], chosen: Tensor | None = None) -> Tensor:
-        """(coordinates, ...), by differences. Those that are not `chosen` get zeros."""
-        base, steps = function(), (NUDGE * self.sizes()).tolist()
+    def derivatives(
+        self, function: Callable[[], Tensor], chosen: Tensor | None = None, base: Tensor | None = None
+    ) -> Tensor:
+        """(coordinates, ...), by differences from `base`, its present value. Those not `chosen` get zeros."""
+        base, steps = function() if base is None else base, (NUDGE * self.sizes()).tolist()
         found = base.new_zeros(len(steps), *base.shape)
         for index in range(len(steps)) if chosen is None else chosen.nonzero()[:, 0].tolist():
             with self.moved(index, steps[index]):

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from ...equations.base import Equation
-from ...model.fourier import to_modes
+from ...model.fourier import to_grid, to_modes
 from ...model.legendre import AREA_TO_MOMENT
 from ...model.noise import Channels, channels_for
 from ...model.paths import BrownianPath, RecordedPath
 from ...schemes.base import Scheme
 from ...solver.solve import solve
 from ..base.data import Batch
+from .observations import observed_in
 
 STEPS_APART = 2**24  # between the seed's noise for one frame and for the next
 
@@ -40,21 +41,14 @@ class Stretch(NamedTuple):
 Paths = Callable[[Stretch], BrownianPath | RecordedPath]
 
 
-def has_intensities(batch: Batch) -> bool:
-    return "seen" in batch
+def entries_of(modes: Tensor, is_complex: bool) -> Tensor:
+    """From Fourier's modes of a field that is complex, or not."""
+    return modes if is_complex else modes.real - modes.imag
 
 
-def longest_gap(batch: Batch) -> float:
-    return float((batch["times"].diff() if has_intensities(batch) else batch["gap"]).max())
-
-
-def frame_count(batch: Batch) -> int:
-    return len(batch["times"]) - 1 if has_intensities(batch) else 1
-
-
-def modes_of(values: Tensor, ndim: int) -> Tensor:
-    v = to_modes(values, ndim)
-    return v if values.is_complex() else v.real - v.imag
+def values_of(entries: Tensor, ndim: int) -> Tensor:
+    u = to_grid(entries, ndim)
+    return u if entries.is_complex() else u.real + u.imag
 
 
 def white_like(modes: Tensor, seed: int) -> Tensor:
@@ -79,39 +73,27 @@ class Forecast(NamedTuple):
 
     def stretches(self, batch: Batch) -> Iterator[list[Stretch]]:
         """For each group of rows that share their times."""
-
-        def between(rows: slice, times: list[float]) -> list[Stretch]:
-            return [
+        for rows, times in observed_in(batch).times(self.equation):
+            yield [
                 Stretch(rows, frame, a, b, self.steps or math.ceil((b - a) / self.dt - 1e-6))
                 for frame, (a, b) in enumerate(itertools.pairwise(times))
             ]
 
-        if has_intensities(batch):
-            yield between(slice(0, len(batch["before"])), batch["times"].tolist())
-            return
-        starts, first = batch["start"] if self.equation.time_dependent else 0 * batch["gap"], 0
-        for (start, gap), same in itertools.groupby(zip(starts.tolist(), batch["gap"].tolist(), strict=True)):
-            yield between(slice(first, first := first + len([*same])), [start, start + gap])
-
     def shown(self, batch: Batch, u: Tensor) -> Tensor:
         """What is observed of states."""
-        return self.equation.density(u) if has_intensities(batch) else u
+        return observed_in(batch).shown(self.equation, u)
 
     def entries(self, batch: Batch, values: Tensor) -> Tensor:
         """(batch, count, entries), from what is shown, (batch, count, frames, ...). A missing frame gives zeros."""
-        modes = modes_of(values, self.equation.grid.ndim).flatten(3)
-        return (modes * batch["seen"][:, None, :, None] if has_intensities(batch) else modes).flatten(2)
+        modes = entries_of(to_modes(values, self.equation.grid.ndim), values.is_complex())
+        return observed_in(batch).masked(modes.flatten(3)).flatten(2)
 
     def values(self, batch: Batch, entries: Tensor) -> Tensor:
         """The inverse of `entries`."""
-        grid, shape = self.equation.grid, batch["after"].shape[1 + has_intensities(batch) :]
-        modes = entries.unflatten(-1, (-1, *shape))
-        return grid.size * (
-            to_modes(modes.conj(), grid.ndim).conj() if modes.is_complex() else modes_of(modes, grid.ndim)
-        )
+        return values_of(entries.unflatten(-1, observed_in(batch).frames.shape[1:]), self.equation.grid.ndim)
 
     def measured(self, batch: Batch) -> Tensor:
-        return self.entries(batch, batch["after"][:, None] if has_intensities(batch) else batch["after"][:, None, None])
+        return self.entries(batch, observed_in(batch).frames[:, None])
 
     def errors(self, batch: Batch, like: Tensor, seed: int, first: int) -> Tensor:
         """White errors of measurement with unit variance, for entries like those of `noisy`, and addressed as those."""
@@ -120,9 +102,7 @@ class Forecast(NamedTuple):
             torch.arange(count), torch.zeros(1, dtype=torch.long), 1, 1.0, 1, Channels(size, two_sided=True), {}
         )
         white = (draws if like.is_complex() else 2**0.5 * draws.real).reshape(like.shape).to(like)
-        if not has_intensities(batch):
-            return white
-        return (white.unflatten(2, (frame_count(batch), -1)) * batch["seen"][:, None, :, None]).flatten(2)
+        return observed_in(batch).masked(white.unflatten(2, (observed_in(batch).frames.shape[1], -1))).flatten(2)
 
     def advance(self, u: Tensor, stretch: Stretch, path: Any, save_at: Any = ()) -> Any:
         equation = self.equation if self.scheme.solves(self.equation) else frozen(self.equation)
@@ -159,6 +139,10 @@ class Forecast(NamedTuple):
 
         return self._run(batch, count, path)
 
+    def deviations(self, batch: Batch, count: int, seed: int, first: int, split: int = 1) -> Tensor:
+        """Simulated residuals: the `noisy` runs less the calm one."""
+        return self.noisy(batch, count, seed, first, split) - self.calm(batch)
+
     def spreads(self) -> Tensor:
         """(channels, 2): the standard deviations of the two parts of each channel, over a unit of time."""
         parts = []
@@ -168,9 +152,15 @@ class Forecast(NamedTuple):
             parts += [own] * channels.copies
         return torch.cat(parts)
 
+    def response_shape(self, batch: Batch) -> torch.Size:
+        """For one transition: its real entries, and the normals that drive it, (times, parts of channels)."""
+        frames = observed_in(batch).frames
+        size = frames[0].numel() * (1 + frames.is_complex())
+        return torch.Size([size, 2 * self.steps * frames.shape[1], self.spreads().numel()])
+
     def driven(self, batch: Batch, normals: Tensor) -> Tensor:
-        """By standard normals (batch, count, 2 * steps * frames, 2 * channels): increments and areas, in turn."""
-        spreads, by_frame = self.spreads(), normals.unflatten(-1, (-1, 2)).unflatten(2, (frame_count(batch), -1, 2))
+        """By standard normals (batch, count, times, parts of channels), which are increments and areas in turn."""
+        spreads, by_frame = self.spreads(), normals.unflatten(-1, (-1, 2)).unflatten(2, (-1, self.steps, 2))
 
         def path(stretch: Stretch) -> RecordedPath:
             own, scale = by_frame[stretch.rows, :, stretch.frame].unbind(3), stretch.dt**0.5 * spreads

@@ -11,7 +11,8 @@ from ...equations.base import Equation
 from ...model.fourier import each_axis, squared, to_grid, to_modes
 from ...model.grid import Grid
 from ..base.data import Batch, ObservedData, SnapshotData
-from .forecast import Forecast, frame_count
+from .forecast import Forecast
+from .observations import observed_in
 from .response import felt_potential, free_modes, halfway, pushed, reals
 
 POTENTIAL_MODES, FOLDS, NODES = 12, 8, 12
@@ -65,23 +66,18 @@ def _echoes(accurate: Forecast, data: ObservedData, indices: np.ndarray) -> list
         return []
     found = []
     for shift in NEIGHBOURS:
-        neighbours = data.earlier(indices, *shift)
-        distinct, place = np.unique(neighbours.clip(0), return_inverse=True)
-        batch = data.transitions(distinct)
+        batch, spread = data.neighbours(indices, *shift)
         u, residual = halfway(accurate, batch, accurate.residuals(batch))
-        rate, w = (
-            torch.from_numpy(neighbours >= 0) / batch["gap"][place],
-            felt_potential(accurate.equation, u, residual)[0],
-        )
-        change, w = (rate.reshape(-1, *[1] * (x.ndim - 2)) * x[place, 0] for x in (residual, w))
-        found.append((change, w.unsqueeze(accurate.equation.row_axis)))
+        w = felt_potential(accurate.equation, u, residual)[0].unsqueeze(accurate.equation.row_axis)
+        change, w = (spread(x[:, 0] / batch["gap"].reshape(-1, *[1] * (x.ndim - 2))) for x in (residual, w))
+        found.append((change, w))
     return found
 
 
 def _effects(accurate: Forecast, batch: Batch, echoes: list[tuple[Tensor, Tensor]]) -> Tensor:
     """(batch, terms, entries). Each term acts along the calm run, and the linear flow carries what it adds."""
     equation, ndim, groups = accurate.equation, accurate.equation.grid.ndim, []
-    nodes = max(3, NODES // frame_count(batch))
+    nodes = max(3, NODES // observed_in(batch).frames.shape[1])
     for stretches in accurate.stretches(batch):
         rows, frames = stretches[0].rows, []
         u, effect = batch["before"][rows], None

@@ -129,8 +129,7 @@ class NoiseLearner(Learner):
     ) -> Tensor:
         """The modes of simulated residuals, (batch, count, entries), on the path's samples from `first` on."""
         equation = self.equation if noise is None else with_main_noise(self.equation, noise)
-        forecast = Forecast(equation, GaussSplitting(), dt or self.dt)
-        return forecast.noisy(batch, count, self.seed, first) - forecast.calm(batch)
+        return Forecast(equation, GaussSplitting(), dt or self.dt).deviations(batch, count, self.seed, first)
 
     def training_step(self, batch: Batch) -> Tensor:
         first = batch["first"] * self.simulations

@@ -9,7 +9,8 @@ from ..base.data import Batch, ObservedData, SnapshotData
 from .calibration import Calibration
 from .coordinates import Coordinates
 from .forecast import Forecast
-from .measurement import floor_by_echo, floor_by_mass
+from .measurement import floor_by_echo
+from .observations import States
 
 FIRST_SAMPLE = 2**44  # beyond the noise that training used
 STRIDE = 1024  # samples of the path for each transition
@@ -29,13 +30,14 @@ class Residuals:
         self.coordinates, self.seed, self.equation = coordinates, seed, accurate.equation
         self.simulator = calibration.simulator._replace(equation=self.equation)
         self.keeps_mass, self.has_floor = "mass" in self.equation.conserved, not isinstance(data, SnapshotData)
+        self._echoes: dict[tuple[float, ...], Tensor] = {}
         if self.keeps_mass:
             typical = float(abs2(accurate.residuals(data.transitions(data.spread(1)))).median())
             self.has_floor = coordinates.floor > 1e-4 * typical
         elif isinstance(data, SnapshotData):
             echoes = self.echoes()
             self.has_floor = bool(echoes.mean() > 3.5 * echoes.std() / len(echoes) ** 0.5)
-            coordinates.set(torch.cat([coordinates.get()[:-1], self.has_floor * echoes.mean()[None]]))
+            coordinates.floor = self.has_floor * max(0.0, float(echoes.mean()))
 
     def observed(self, batch: Batch) -> Tensor:
         """Against the accurate calm run, and then against each of its rivals."""
@@ -50,13 +52,19 @@ class Residuals:
         return noisy - (self.simulator.calm(batch) if calm is None else calm)
 
     def echoes(self) -> Tensor:
-        """Each transition's estimate of the floor, for whole states of any equation."""
+        """Each transition's estimate of the floor, for whole states of any equation. The present one has no part."""
+        if (others := tuple(self.coordinates.get()[:-1].tolist())) not in self._echoes:
+            self._echoes = {others: self._fresh_echoes()}
+        return self._echoes[others]
+
+    def _fresh_echoes(self) -> Tensor:
         data = self.data
         assert isinstance(data, SnapshotData)
         found, first = torch.zeros(data.count, dtype=torch.float64), FIRST_SAMPLE // 2
         for indices in data.pieces(max(32, 2**18 // self.equation.grid.size)):
             batch, first = data.transitions(indices), first + STRIDE * len(indices)
-            centred = self.accurate.residuals(batch)[:, 0] - self.simulated(batch, 8, first).mean(1)
+            drift = self.simulator.deviations(batch, 8, self.seed, first).mean(1)
+            centred = self.accurate.residuals(batch)[:, 0] - drift
             found[indices] = floor_by_echo(self.accurate, data, indices, centred)
         return found
 
@@ -67,4 +75,4 @@ class Residuals:
         if not self.keeps_mass:
             return self.echoes()
         pieces = np.array_split(np.arange(self.data.count), 1 + self.data.count * self.equation.grid.size // 2**20)
-        return torch.cat([floor_by_mass(self.equation, self.data.transitions(indices)) for indices in pieces])
+        return torch.cat([States(self.data.transitions(indices)).floors_by_mass(self.equation) for indices in pieces])

@@ -10,7 +10,7 @@ from ...model.fourier import to_grid, to_modes
 from ...model.grid import on_cpu
 from ...model.noise import BasisNoise, Noise, RealNoise, SpectralNoise, channels_for, listed
 from ..base.data import Batch
-from .forecast import Forecast, frame_count
+from .forecast import Forecast
 from .unknowns import covariance_model, main_noise, with_main_noise
 
 
@@ -50,9 +50,9 @@ def strengths(equation: Equation) -> Tensor:
     return torch.block_diag(*[part if part.ndim == 2 else part.diag() for part in parts]).detach()
 
 
-def jacobian(probe: Forecast, batch: Batch, size: int) -> Tensor:
-    """Of the `size` real entries, in the normals that `driven` takes: (batch, size, times, parts of channels)."""
-    shape = len(batch["before"]), size, 2 * probe.steps * frame_count(batch), probe.spreads().numel()
+def jacobian(probe: Forecast, batch: Batch) -> Tensor:
+    """Of the real entries, in the normals that `driven` takes: (batch, *response_shape)."""
+    shape = len(batch["before"]), *probe.response_shape(batch)
     learned = [p for p in probe.equation.parameters() if p.requires_grad]
     try:
         with torch.enable_grad():

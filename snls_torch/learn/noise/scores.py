@@ -11,14 +11,14 @@ from torch import Tensor
 from ...model.fourier import abs2
 from ..base.data import Batch
 from .calibration import sample_of
-from .forecast import frame_count
 from .residuals import FIRST_SAMPLE, STRIDE, Residuals
-from .response import probing, reals, strengths
+from .response import probing, strengths
+from .scattering import Scattered, Scattering, scatters, spectrum_of
 from .start import gains_by_entry
 from .statistics import Matched, PerMode, scatter
 
 SIMULATIONS, FOR_WEIGHTS = 32, 8
-Statistic = Matched | PerMode
+Statistic = Matched | Scattered | PerMode
 Maker = Callable[[Batch, Tensor, int], Statistic]  # from a batch, its shifts and a first sample
 
 
@@ -41,10 +41,31 @@ def _matched(residuals: Residuals) -> Maker:
     return lambda batch, shifts, first: Matched(probe, batch, own / unit, gains, shifts, known, first)
 
 
+def _typical(residuals: Residuals, some: Batch, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean variance of each entry, and its derivatives in these coordinates."""
+    gains = gains_by_entry(residuals.simulator, some, residuals.coordinates, chosen, residuals.seed, FIRST_SAMPLE // 4)
+    return abs2(residuals.simulated(some, FOR_WEIGHTS, FIRST_SAMPLE // 8)).mean((0, 1)), gains
+
+
+def _scattered(residuals: Residuals) -> Maker:
+    coordinates, some, spectrum = (
+        residuals.coordinates,
+        sample_of(residuals.data, 2**14, 8),
+        spectrum_of(residuals.equation),
+    )
+    gains = coordinates.derivatives(lambda: spectrum_of(residuals.equation))
+    typical, others = _typical(residuals, some, ~gains.any(1) & ~coordinates.of_kind("squares"))
+    rest = typical - Scattering(residuals.simulator, some).variance(spectrum).mean(0)
+    rest = rest.clamp(min=coordinates.floor) + residuals.calibration.doubt
+    return lambda batch, shifts, _: Scattered(
+        Scattering(residuals.simulator, batch), spectrum, gains, rest, others, shifts
+    )
+
+
 def _per_mode(residuals: Residuals) -> Maker:
-    some, doubt = sample_of(residuals.data, 2**17), residuals.calibration.doubt
-    gains = gains_by_entry(residuals.simulator, some, residuals.coordinates, residuals.seed, FIRST_SAMPLE // 4)
-    typical = abs2(residuals.simulated(some, FOR_WEIGHTS, FIRST_SAMPLE // 8)).mean((0, 1)) + doubt
+    everything, doubt = ~residuals.coordinates.of_kind("floor"), residuals.calibration.doubt
+    typical, gains = _typical(residuals, sample_of(residuals.data, 2**17), everything)
+    typical = typical + doubt
 
     def make(batch: Batch, shifts: Tensor, first: int) -> PerMode:
         own = abs2(residuals.simulated(batch, FOR_WEIGHTS, first)).mean(1) + doubt
@@ -90,13 +111,17 @@ def _slopes(residuals: Residuals, statistic: Statistic, batch: Batch, count: int
     return slopes
 
 
-def _plan(residuals: Residuals) -> tuple[int, int]:
-    """The transitions that are taken at once, and the simulations behind each slope."""
-    example, simulator = residuals.data.transitions(residuals.data.spread(1)), residuals.simulator
-    size = reals(simulator.measured(example)).numel()
-    columns = 2 * simulator.steps * frame_count(example) * simulator.spreads().numel()
-    at_once = 2**22 // (size * columns) if residuals.calibration.is_resolved else 2**17 // size
-    return max(1, min(256, at_once)), max(512, min(2048, 2**19 // size))
+def _plan(residuals: Residuals) -> tuple[Maker, int, int]:
+    """The sharpest statistic that is affordable, the transitions that it takes at once, and the runs for a slope."""
+    example = residuals.data.transitions(residuals.data.spread(1))
+    shape = residuals.simulator.response_shape(example)
+    if residuals.calibration.is_resolved:
+        make, at_once = _matched(residuals), 2**22 // shape.numel()
+    elif scatters(residuals.equation, example):
+        make, at_once = _scattered(residuals), 2**14 // shape[0]
+    else:
+        make, at_once = _per_mode(residuals), 2**17 // shape[0]
+    return make, max(1, min(256, at_once)), max(512, min(2048, 2**19 // shape[0]))
 
 
 def _with_floors(scores: Scores, misfits: Tensor) -> Scores:
@@ -111,8 +136,7 @@ def _with_floors(scores: Scores, misfits: Tensor) -> Scores:
 
 def score(residuals: Residuals) -> Scores:
     data, coordinates, floors = residuals.data, residuals.coordinates, residuals.floors()
-    make = _matched(residuals) if residuals.calibration.is_resolved else _per_mode(residuals)
-    (at_once, for_slopes), size = _plan(residuals), len(coordinates.get())
+    (make, at_once, for_slopes), size = _plan(residuals), len(coordinates.get())
     each = max(2, min(SIMULATIONS, math.ceil(for_slopes / data.count)))
     shares = torch.tensor([[share] for _, share in residuals.calibration.rivals])
     values = torch.zeros(data.count, size, dtype=torch.float64)

@@ -9,21 +9,16 @@ from ...equations.base import Equation
 from ...model.fourier import abs2
 from ...solver.solution import ConvergenceError
 from ..base.data import Batch, IntensityData, ObservedData, SnapshotData
-from .forecast import Forecast, has_intensities
-from .measurement import floor_by_mass, mean_density
+from .forecast import Forecast
+from .observations import observed_in
 
 
 def first_floor(equation: Equation, data: ObservedData) -> float | None:
     """What errors of measurement add to each entry, if the mass tells."""
-    batch = data.transitions(data.spread(max(64, 2**20 // equation.grid.size)))
     if "mass" not in equation.conserved:
         return None
-    power = float(mean_density(equation, batch["before"]).mean())
-    if has_intensities(batch):
-        change = batch["after"].mean(equation.grid.dims) - mean_density(equation, batch["before"])[:, None]
-        floor, power = float(change[batch["seen"]].square().mean()), power**2
-    else:
-        floor = float(floor_by_mass(equation, batch).mean())
+    observed = observed_in(data.transitions(data.spread(max(64, 2**20 // equation.grid.size))))
+    floor, power = float(observed.floors_by_mass(equation).mean()), observed.power(equation)
     if floor * equation.grid.size > 0.25 * power:
         raise ValueError(
             "The mass changes too much between snapshots. This equation and its noise conserve it, so the data have "
@@ -44,9 +39,9 @@ def require_the_initial_state(equation: Equation, data: IntensityData) -> None:
 
 
 def require_memory_of_the_start(accurate: Forecast, batch: Batch, residuals: Tensor) -> None:
-    """Two unrelated states are apart by twice their power. Intensities are judged by the fit alone."""
+    """Two unrelated states are apart by twice their power. Intensities have no such mark, and are left to the fit."""
     power = max(float(abs2(batch[key]).mean()) for key in ("before", "after"))
-    if not has_intensities(batch) and float(abs2(accurate.values(batch, residuals)).mean()) > 1.5 * power:
+    if float(abs2(accurate.values(batch, residuals)).mean()) > 1.5 * power:
         raise ValueError(
             "The snapshots have nothing in common with the noise-free run from those before them: they are too far "
             "apart, or the equation's coefficients, the times or the length are wrong."

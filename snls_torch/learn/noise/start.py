@@ -1,6 +1,7 @@
 """First values of the unknowns, from which training begins."""
 
 import math
+from typing import Any, NamedTuple
 
 import scipy.optimize
 import torch
@@ -11,7 +12,8 @@ from ...solver.solution import ConvergenceError
 from ..base.data import Batch
 from .coordinates import Coordinates
 from .covariances import FreeSpectrum, LowRankBasis
-from .forecast import Forecast, longest_gap
+from .forecast import Forecast
+from .observations import observed_in
 from .response import felt_potential, halfway, reals
 from .unknowns import covariance_model, main_noise, physical_parameters, power_by_shell, with_main_noise
 
@@ -27,17 +29,22 @@ def variance_by_entry(residuals: Tensor, batch: Batch) -> Tensor:
     return abs2(residuals).mean((0, 1)) + negligible(residuals, batch)
 
 
-def misfit(forecast: Forecast, batch: Batch) -> float:
-    """The Gaussian likelihood of the calm run, if each entry may have any variance. Low is good."""
+class _Trial(NamedTuple):
+    misfit: float  # the Gaussian likelihood of a calm run, if each entry may have any variance. Low is good.
+    calm: Any  # None if it has not converged
+
+
+def _tried(forecast: Forecast, batch: Batch) -> _Trial:
     try:
-        return float(variance_by_entry(forecast.residuals(batch), batch).log().mean())
+        calm = forecast.calm(batch)
     except ConvergenceError:
-        return math.inf
+        return _Trial(math.inf, None)
+    return _Trial(float(variance_by_entry(forecast.measured(batch) - calm, batch).log().mean()), calm)
 
 
 def scan_the_cubic_term(forecast: Forecast, batch: Batch) -> None:
     """It turns a complex field, so its misfit has many minima. They are searched up to a turn of pi."""
-    equation, gap = forecast.equation, longest_gap(batch)
+    equation, gap = forecast.equation, observed_in(batch).longest_gap
     learned = physical_parameters(equation)
     if not equation.is_complex or (lam := learned.get("lam", learned.get("g"))) is None:
         return
@@ -47,7 +54,7 @@ def scan_the_cubic_term(forecast: Forecast, batch: Batch) -> None:
     def with_lam(value: float) -> float:
         lam.fill_(value)
         turn = abs(value) * float(density.amax(1).mean()) * gap
-        return misfit(forecast._replace(steps=min(1024, max(16, math.ceil(turn / 0.05)))), batch)
+        return _tried(forecast._replace(steps=min(1024, max(16, math.ceil(turn / 0.05)))), batch).misfit
 
     start = min((reach * (index / 12) for index in range(-12, 13)), key=with_lam)
     lam.fill_(scipy.optimize.minimize_scalar(with_lam, bounds=(start - reach / 12, start + reach / 12)).x)
@@ -58,11 +65,15 @@ def fit_the_calm_run(forecast: Forecast, batch: Batch, coordinates: Coordinates)
 
     Returns the standard error of each coordinate if the others were known: infinite for one that it does not fit.
     """
-    chosen = coordinates.of_kind("coefficient", "variance")
+    chosen, measured, best = (
+        coordinates.of_kind("coefficient", "variance"),
+        forecast.measured(batch),
+        _tried(forecast, batch),
+    )
     for _ in range(MOST_ROUNDS):
-        start, sizes, residuals = coordinates.get(), coordinates.sizes(), forecast.residuals(batch)
-        weights, before = variance_by_entry(residuals, batch).rsqrt(), misfit(forecast, batch)
-        design = reals(weights * coordinates.derivatives(lambda: forecast.calm(batch), chosen)).flatten(1).T
+        start, sizes, before, residuals = coordinates.get(), coordinates.sizes(), best, measured - best.calm
+        weights = variance_by_entry(residuals, batch).rsqrt()
+        design = reals(weights * coordinates.derivatives(lambda: forecast.calm(batch), chosen, best.calm)).flatten(1).T
         norms = torch.linalg.vector_norm(design, dim=0)
         norms = torch.where(norms * sizes > 1e-2, norms, math.inf)  # it has no effect
         target = reals(weights * residuals).reshape(-1, 1)
@@ -70,25 +81,30 @@ def fit_the_calm_run(forecast: Forecast, batch: Batch, coordinates: Coordinates)
         for share in (1, 0.5, 0.2, 0.05, 0):
             least = torch.where(coordinates.of_kind("variance"), start / 4, -math.inf)
             coordinates.set(torch.maximum(start + share * step, least))
-            if (after := misfit(forecast, batch)) <= before:
+            if (best := _tried(forecast, batch)).misfit <= before.misfit:
                 break
-        if before - after < 0.5 / target.numel():
+        if before.misfit - best.misfit < 0.5 / target.numel():
             break
     return torch.where(norms < math.inf, 1 / norms, math.inf)
 
 
-def gains_by_entry(forecast: Forecast, batch: Batch, coordinates: Coordinates, seed: int, first: int) -> Tensor:
-    """The derivatives (coordinates, entries) of the mean variance of each entry, by differences on common noise."""
+def _simulated_variance(forecast: Forecast, batch: Batch, seed: int, first: int) -> Tensor:
+    return abs2(forecast.deviations(batch, SIMULATIONS, seed, first)).mean((0, 1))
 
-    def variance() -> Tensor:
-        return abs2(forecast.noisy(batch, SIMULATIONS, seed, first) - forecast.calm(batch)).mean((0, 1))
 
-    base, values, sizes = variance(), coordinates.get(), coordinates.sizes()
+def gains_by_entry(
+    forecast: Forecast, batch: Batch, coordinates: Coordinates, chosen: Tensor, seed: int, first: int
+) -> Tensor:
+    """The derivatives (coordinates, entries) of the mean variance of each entry, by differences on common noise.
+
+    They are zero for the coordinates that are not `chosen`, apart from the floor.
+    """
+    base, values, sizes = _simulated_variance(forecast, batch, seed, first), coordinates.get(), coordinates.sizes()
     steps = torch.where(coordinates.of_kind("squares"), torch.maximum(values, 0.05 * sizes), 0.05 * sizes).tolist()
     gains = base.new_zeros(len(values), len(base))
-    for index in range(len(values) - 1):
+    for index in chosen[:-1].nonzero()[:, 0].tolist():
         with coordinates.moved(index, steps[index]):
-            gains[index] = (variance() - base) / steps[index]
+            gains[index] = (_simulated_variance(forecast, batch, seed, first) - base) / steps[index]
     gains[-1] = 1
     return gains
 
@@ -98,7 +114,7 @@ def _variances(forecast: Forecast, batch: Batch, power: Tensor, floor: float | N
 
     A floor that is not known is one more. Returns the floor.
     """
-    coordinates = Coordinates(forecast.equation, longest_gap(batch), 0.0)
+    coordinates = Coordinates(forecast.equation, observed_in(batch).longest_gap, 0.0)
     chosen, start = coordinates.of_kind("squares"), coordinates.get()
     if not chosen.any():  # the last variance stands for the strength of the noise
         chosen[coordinates.of_kind("variance").nonzero()[-1:]] = True
@@ -107,7 +123,7 @@ def _variances(forecast: Forecast, batch: Batch, power: Tensor, floor: float | N
 
     def variance(values: Tensor) -> Tensor:
         coordinates.set(start.masked_scatter(chosen, values))
-        return abs2(forecast.noisy(batch, SIMULATIONS, seed, 0) - forecast.calm(batch)).mean((0, 1))
+        return _simulated_variance(forecast, batch, seed, 0)
 
     base, probes = variance(weak := 1e-12 * start[chosen]), torch.diag(1e-6 * start[chosen])
     gains = torch.stack([(variance(weak + probe) - base).clamp(min=0) / probe.sum() for probe in probes])

@@ -23,7 +23,7 @@ def scatter(scores: Tensor) -> Tensor:
     return centred.T @ centred / (scores.shape[1] - 1)
 
 
-def _along(weighted: Tensor, shifts: Tensor) -> Tensor:
+def along(weighted: Tensor, shifts: Tensor) -> Tensor:
     return weighted @ reals(shifts).permute(1, 2, 0)
 
 
@@ -40,7 +40,7 @@ class PerMode:
         self.shifts, self.parts = shifts, 1 + shifts.is_complex()
 
     def linear(self, residuals: Tensor, shifts: Tensor) -> Tensor:
-        return self.parts * _along(reals(self.weights * residuals), shifts)
+        return self.parts * along(reals(self.weights * residuals), shifts)
 
     def __call__(self, residuals: Tensor) -> Tensor:
         squares = self.levels * abs2(self.weights * residuals) @ self.gains
@@ -65,7 +65,7 @@ class Matched:
     ) -> None:
         self.probe, self.batch, self.calm = probe, batch, reals(calm := probe.calm(batch))
         self.strengths, self.gains, self.shifts = strengths, gains.flatten(1).T, shifts
-        response = jacobian(probe, batch, self.calm.shape[-1])
+        response = jacobian(probe, batch)
         self.response, self.channels, self.parts = response.flatten(2), response.shape[2:], 1 + calm.is_complex()
         covariance = self._coloured(response).flatten(2) @ self.response.mT
         self.variance, known = covariance.diagonal(0, 1, 2), known.repeat_interleave(self.parts, -1) / self.parts
@@ -109,7 +109,7 @@ class Matched:
         return residuals - self._bent(self._coloured(self._pulled_back(residuals @ self.first_weights)))[1]
 
     def linear(self, residuals: Tensor, shifts: Tensor) -> Tensor:
-        return _along(reals(residuals) @ self.weights, shifts)
+        return along(reals(residuals) @ self.weights, shifts)
 
     def __call__(self, residuals: Tensor) -> Tensor:
         return self._scores(self._straightened(reals(residuals)) @ self.weights)
@@ -122,6 +122,6 @@ class Matched:
     def _scores(self, weighted: Tensor) -> Tensor:
         z = self._pulled_back(weighted)
         squares = z.square().sum(2) if self.strengths.ndim == 1 else (z.mT @ z).flatten(2)
-        scores = squares @ self.gains / 2 + _along(weighted, self.shifts)
+        scores = squares @ self.gains / 2 + along(weighted, self.shifts)
         scores[..., -1] = weighted.square().sum(-1) / (2 * self.parts)
         return scores
