@@ -8,6 +8,7 @@ from ..io.reading.trajectories import Trajectories, read_trajectories
 from ..io.stored.settings import Settings
 from ..io.stored.setup import kind_of, physics_of
 from ..model.fourier import each_axis
+from ..model.messages import AmbiguityWarning, warn
 from .resolve import resolve
 
 OF_THE_NOISE = ("noise", "kappa", "calculus", "gamma", "spectrum", "basis", "covariance", "further_noises")
@@ -33,4 +34,6 @@ def read_observed(
     settings, constants, *_ = resolve(values | {"n": grid.n, "length": grid.length, "origin": grid.origin})
     if found.potential is not None and "potential" in keys:
         constants["potential"] = found.potential.numpy()
+    elif found.potential is not None:
+        warn(f"{source} has a potential. It is left out, because {settings.equation} takes none.", AmbiguityWarning)
     return found._replace(physics=physics_of(settings, constants))

@@ -18,6 +18,7 @@ from snls_torch.io.stored.setup import NOISES
 from snls_torch.learn.noise.forecast import Forecast
 from snls_torch.learn.noise.unknowns import KINDS
 from snls_torch.model.shells import has_noise, shell_means, shell_radii
+from snls_torch.runs.observed import read_observed
 from tests.equations.models import GinzburgLandau
 from tests.support import gap, rms
 
@@ -131,6 +132,12 @@ def test_a_spectrum_in_two_dimensions_from_a_file_then_drives_a_run(cli, tmp_pat
     learned = snls.RealNoise(snls.io.read_spectrum(tmp_path / "spectrum.csv", PLANE)).by_mode(PLANE, t)
     assert gap(learned, learn.load_checkpoint(tmp_path).noise.by_mode(PLANE, t)) < 1e-7
     assert gap(learned, noise.by_mode(PLANE, t)) < 0.07
+
+
+def test_a_potential_that_the_equation_cannot_take_is_not_dropped_in_silence(tmp_path):
+    np.savez(tmp_path / "a.npz", u=np.ones((5, 4, 8)), t=np.arange(4.0), x=GRID.x, V=np.cos(GRID.x.numpy()))
+    with pytest.warns(snls.AmbiguityWarning, match="left out, because kdv takes none"):
+        read_observed(tmp_path / "a.npz", {"equation": "kdv"})
 
 
 def test_a_potential_that_changes_in_time_and_the_parameters_of_a_module(tmp_path):
