@@ -101,3 +101,15 @@ CASES = {
         intensity=True,
     ),
 }
+
+
+def _large(grid: snls.Grid, size: float, **options: Any) -> Case:
+    equation = snls.SNLS(grid, noise=snls.RealNoise(lambda k: size / (1 + k)))
+    return Case(equation, {"equation": snls.SNLS(grid)}, {}, **options)
+
+
+LARGER_GRIDS = {
+    **{f"{n}": _large(snls.Grid(n), 0.3, steps=1000) for n in (64, 128, 256)},
+    "32 x 32": _large(snls.Grid((32, 32), 8.0), 0.1, scheme=snls.Strang(), theta=2.5),
+    "8 x 8 x 8": _large(snls.Grid((8, 8, 8), 6.0), 0.1, scheme=snls.Strang(), theta=3.0),
+}

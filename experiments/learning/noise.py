@@ -15,7 +15,7 @@ from snls_torch.learn.noise.unknowns import KINDS, power_by_shell
 
 from ..common import Row, panels, rms
 from .bound import cramer_rao
-from .cases import CASES, GRID, MODES, PHI, Case
+from .cases import CASES, GRID, LARGER_GRIDS, MODES, PHI, Case
 
 BASIS = torch.stack(
     [
@@ -70,9 +70,9 @@ def spectrum(repeats: int = 20) -> tuple[list[Row], Figure]:
     return rows, figure
 
 
-def other_equations(repeats: int = 6) -> tuple[list[Row], Figure]:
+def _cases(cases: dict[str, Case], repeats: int) -> tuple[list[Row], Figure]:
     rows, (figure, (axis,)) = [], panels(1)
-    for name, case in CASES.items():
+    for name, case in cases.items():
         fits, seconds = _timed_fits(map(case.data, range(repeats)), **case.options)
         estimates = [(fit.parameters[key], value) for fit in fits for key, value in case.truth.items()]
         widths = (
@@ -84,6 +84,14 @@ def other_equations(repeats: int = 6) -> tuple[list[Row], Figure]:
     axis.barh([row["case"] for row in rows], [row["rms error"] for row in rows])
     axis.set(xlabel="rms error of phi")
     return rows, figure
+
+
+def other_equations(repeats: int = 6) -> tuple[list[Row], Figure]:
+    return _cases(CASES, repeats)
+
+
+def larger_grids(repeats: int = 6) -> tuple[list[Row], Figure]:
+    return _cases(LARGER_GRIDS, repeats)
 
 
 def low_rank(repeats: int = 4) -> tuple[list[Row], Figure]:
