@@ -198,6 +198,24 @@ def test_a_mesh_a_table_of_samples_and_a_table_with_a_row_missing():
         read_state(saved("a.csv", {name: column[1:] for name, column in table.items()}))
 
 
+def long_table(potential):
+    t, x = (axis.ravel() for axis in np.meshgrid(T, X, indexing="ij"))
+    return saved("a.csv", {"t": t, "x": x, "re": HISTORY.real.ravel(), "im": HISTORY.imag.ravel(), potential: x**2})
+
+
+@pytest.mark.parametrize("options", ["", ":re=3,im=4"])
+@pytest.mark.parametrize("name", ["V", "V (eV)", "V(x)", "Potential [J]"])
+def test_snapshots_bring_a_potential_with_a_unit(name, options):
+    found = read_trajectories(f"{long_table(name)}{options}")
+    assert gap(found.u[0], HISTORY) + gap(found.potential, X**2) == 0
+
+
+@pytest.mark.parametrize("name", ["v", "trap", "potential_energy"])
+def test_what_may_be_the_potential_of_snapshots_is_not_dropped_silently(name):
+    with pytest.warns(snls.AmbiguityWarning, match=f"Its {name} is not read.*name it V"):
+        assert read_trajectories(long_table(name)).potential is None
+
+
 @pytest.mark.parametrize("classic", [True, False])
 def test_netcdf_is_unpacked_and_its_dimensions_tell_the_axes(classic):
     packed = {

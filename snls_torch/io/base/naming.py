@@ -35,6 +35,11 @@ def last_part(name: str) -> str:
     return name if re.search(r"[\s(\[]", name) else name.rpartition("/")[2]
 
 
+def without_unit(name: str) -> str:
+    """Without what follows in brackets, as in `V (eV)` or `V(x)`."""
+    return re.split(r"[(\[]", name)[0].strip()
+
+
 def role_of(name: str) -> str | None:
     """Anything after the first word, such as a unit, is ignored. Decibels are no known quantity."""
     name = last_part(name).strip()[:80]

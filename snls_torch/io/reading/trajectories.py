@@ -11,9 +11,10 @@ from torch import Tensor
 from ...equations.snls import beyond_plain
 from ...model.checks import whole_number
 from ...model.grid import AXES, Grid
+from ...model.messages import AmbiguityWarning, warn
 from ..base.errors import blame
 from ..base.facts import report, torus_facts
-from ..base.naming import find
+from ..base.naming import find, without_unit
 from ..base.sources import Source, parse_source
 from ..stored.run import Run, is_run
 from ..stored.setup import physics_of
@@ -114,17 +115,25 @@ def _field(variables: Variables, wanted: Wanted, real: bool) -> Field:
     return read_field(variables, wanted, judge=None if real else lambda u: _roughness_in_time(u, times, points))
 
 
-def _name_of_the_potential(variables: Variables) -> str | None:
-    return "V" if "V" in variables.entries else find(variables.entries, "potential")
+def _name_of_the_potential(variables: Variables, labels: Sequence[str]) -> str | None:
+    """Only a sure name is read: `potential_energy` is none, and beside labelled fields `v` is one of them."""
+    bare = {without_unit(name): name for name in variables.entries} | {name: name for name in variables.entries}
+    if (name := "V" if "V" in bare else find(bare, "potential")) is not None:
+        return bare[name]
+    small = [name for name in variables.having(None) if without_unit(name) == "v" and not labels]
+    if doubtful := variables.having("potential") + small:
+        warn(f"Its {doubtful[0]} is not read. If that is the potential, name it V.", AmbiguityWarning)
+    return None
 
 
-def _potential(variables: Variables, field: Field) -> tuple[np.ndarray | None, str]:
+def _potential(variables: Variables, field: Field, labels: Sequence[str]) -> tuple[np.ndarray | None, str]:
     """At the points of the field. A long table repeats it at each time."""
-    if (name := _name_of_the_potential(variables)) is None or field.x is None:
+    if (name := _name_of_the_potential(variables, labels)) is None or field.x is None:
         return None, ""
     values = points_of(variables, name, "potential")
     if variables.are_columns:
-        each = read_field(variables, POTENTIAL).values.reshape(-1, len(field.x)).real
+        named = variables.with_entries(variables.entries, variables.options | {"u": name})
+        each = read_field(named, POTENTIAL).values.reshape(-1, len(field.x)).real
         if (each != each[0]).any():
             raise ValueError(f"Its {name} changes with time or sample, but must be V(x).")
         values = each[0]
@@ -143,7 +152,7 @@ def _on_a_line(
         )
         if field.x is None or field.t is None:
             raise ValueError("It needs t and x beside its values. Name others as in FILE:x=T,t=Z.")
-        values, fact = _potential(variables, field)
+        values, fact = _potential(variables, field, labels)
         lam = variables.number("lam", "lambda")
     n, length = fit_torus(np.nan_to_num(field.values, posinf=0, neginf=0), field.x, length=length)
     assert length is not None
@@ -155,11 +164,11 @@ def _on_a_line(
     ]
 
 
-def _potential_on_a_mesh(source: Source, grid: Grid) -> tuple[Tensor | None, str]:
+def _potential_on_a_mesh(source: Source, grid: Grid, labels: Sequence[str]) -> tuple[Tensor | None, str]:
     """It has the field's coordinates, and the order of its axes."""
     space = AXES[: grid.ndim]
     with open_variables(source) as variables:
-        if (name := _name_of_the_potential(variables)) is None:
+        if (name := _name_of_the_potential(variables, labels)) is None:
             return None, ""
         if len(variables.shape(name)) != grid.ndim:
             raise ValueError(f"Its {variables.label(name)} must be V({', '.join(space)}), for a grid of {grid.shape}.")
@@ -184,7 +193,7 @@ def _on_a_mesh(
         raise ValueError(f"Its {len(values)} snapshots do not match {len(t)} times.")
     order, grid = np.argsort(t), Grid(values.shape[-ndim:], length, origin or 0.0)
     u = np.ascontiguousarray(values.reshape(-1, len(t), *values.shape[1:])[:, order])
-    times, (potential, fact) = torch.from_numpy(t[order].astype(float)), _potential_on_a_mesh(source, grid)
+    times, (potential, fact) = torch.from_numpy(t[order].astype(float)), _potential_on_a_mesh(source, grid, labels)
     return Trajectories(torch.from_numpy(u), times, grid, lam, potential), [*facts, fact]
 
 
