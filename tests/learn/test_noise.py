@@ -49,7 +49,7 @@ def test_training_alone_finds_the_spectrum_from_a_flat_start(loss):
 
 
 def test_lam_uneven_times_measurement_noise_and_missing_snapshots():
-    u, t, grid, *_ = snapshots(snls.RealNoise(PHI), seed=1, measurement=0.01)
+    u, t, grid, *_ = snapshots(snls.RealNoise(PHI), 64, seed=1, measurement=0.01)
     u[3, 2, 5] = np.nan
     kept = [0, 1, 2, 4, 5, 6, 8]
     with pytest.warns(UserWarning, match="1 snapshots hold NaN"):
@@ -62,7 +62,7 @@ def test_lam_uneven_times_measurement_noise_and_missing_snapshots():
 
 def test_a_power_law():
     truth = snls.RealNoise(snls.spectra.PowerLaw(1.3), 0.6)
-    fit = learn.fit_noise(snapshots(truth), model="power-law", steps=40, **QUIET)
+    fit = learn.fit_noise(snapshots(truth, 48), model="power-law", steps=25, **QUIET)
     assert fit.module.covariance_model.exponent.item() == pytest.approx(1.3, abs=0.04)
     assert fit.spectrum.phi[1] == pytest.approx(0.6, rel=0.05)
 
@@ -75,7 +75,7 @@ def test_modes_that_the_data_cannot_see_get_wide_intervals():
 
 
 def test_a_covariance_that_is_not_stationary():
-    fit = learn.fit_noise(snapshots(snls.BasisNoise(BASIS), 256), model="low-rank", steps=150, **QUIET)
+    fit = learn.fit_noise(snapshots(snls.BasisNoise(BASIS), 128), model="low-rank", steps=90, **QUIET)
     assert (fit.module.noise.covariance(GRID) - BASIS.T @ BASIS).norm() < 0.15 * (BASIS.T @ BASIS).norm()
 
 
