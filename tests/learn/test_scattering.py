@@ -11,7 +11,7 @@ from snls_torch import learn
 from snls_torch.learn.noise import calibration
 from snls_torch.learn.noise.forecast import Forecast
 from snls_torch.learn.noise.scattering import Scattering, spectrum_of
-from snls_torch.model.fourier import abs2
+from snls_torch.model.fourier import abs2, mirrored
 from tests.learn.test_equations import QUICK, assert_near, observed
 from tests.support import gap, rms
 
@@ -50,7 +50,7 @@ def test_the_variance_is_that_of_simulations_and_the_slow_kicks_have_their_share
         if forecast.equation.is_complex:
             return entries
         rows = entries.unflatten(1, (-1, GRID.size))
-        return rows + rows.flip(-1).roll(1, -1)
+        return rows + mirrored(rows)
 
     for variance in law.variance(spectrum), of_kicks + law.variance(spectrum * ~law.slow):
         assert rms(by_pair(variance) / by_pair(simulated) - 1) < 0.03  # chance gives 2048**-0.5
