@@ -197,7 +197,7 @@ def test_a_longer_run_needs_no_more_memory(cli, monkeypatch):
         return size
 
     cli("simulate --n 256 --scheme strang --t-end 0.001 --out imports")
-    assert peak(0.12) < peak(0.03) + 10e6  # its states take 47 MB more
+    assert peak(0.12) < peak(0.03) + 3e6  # its states take 47 MB more
 
 
 def test_a_failure_keeps_what_came_before_or_is_flagged(cli):
