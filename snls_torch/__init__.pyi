@@ -54,7 +54,6 @@ from .solver.estimates import ErrorEstimate as ErrorEstimate
 from .solver.estimates import SpaceError as SpaceError
 from .solver.ground import ground_state as ground_state
 from .solver.layer import SNLSLayer as SNLSLayer
-from .solver.local import step_with_local_term as step_with_local_term
 from .solver.multilevel.expectation import Expectation as Expectation
 from .solver.multilevel.expectation import expectation as expectation
 from .solver.recovery import recover_noise as recover_noise

@@ -1,15 +1,9 @@
-"""The folders' order, and the names that modules once had."""
+"""The folders' order."""
 
 import ast
 import graphlib
-import importlib
 import importlib.util
-import pickle
 
-import pytest
-
-import snls_torch as snls
-from snls_torch.moved import MOVED
 from tests.support import ROOT
 
 ORDER = ["model", "equations", "schemes", "kernels", "solver", "optics", "io", "runs", "learn", "cli"]
@@ -38,12 +32,3 @@ def test_the_generator_knows_no_equation_and_no_scheme():
     used = {other for name, others in imports().items() if ".kernels." in name for other in others}
     shared = {"snls_torch.model.philox", "snls_torch.model.fourier", "snls_torch.schemes.iteration"}
     assert {name for name in used if ".kernels." not in name} == shared
-
-
-@pytest.mark.parametrize("old", MOVED)
-def test_a_moved_module_keeps_its_old_name(old):
-    assert importlib.import_module(f"snls_torch.{old}") is importlib.import_module(f"snls_torch.{MOVED[old]}")
-
-
-def test_a_pickle_that_names_an_old_module_loads():
-    assert pickle.loads(b"csnls_torch.model.equation\nSNLS\n.") is snls.SNLS

@@ -14,8 +14,7 @@ from ..model.fourier import abs2
 from ..model.grid import Grid, on_cpu, require_line
 from ..model.holder import Holder
 from ..model.noise import AdditiveNoise, Noise, listed
-from .coefficients import Coefficients as Coefficients
-from .coefficients import term_prefix
+from .coefficients import Coefficients, term_prefix
 from .maps.spectral import added
 from .profiles import Profile, on_points
 from .signatures import warn_of_other_readings

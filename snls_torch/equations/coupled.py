@@ -11,7 +11,7 @@ from ..model.checks import coefficient, hold, host_any, is_checking, plain, root
 from ..model.fourier import abs2, each_axis, to_grid, to_modes
 from ..model.grid import Grid
 from ..model.noise import Channels, FlowNoise, real_motions
-from .base import Coefficients
+from .coefficients import Coefficients
 from .laws import active_roles
 from .maps.pairing import Pairing
 from .maps.rotation import RotationRate

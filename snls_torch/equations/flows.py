@@ -11,7 +11,8 @@ from torch import Tensor
 from ..model.checks import finite_number
 from ..model.fourier import each_axis, product_filter, to_grid, to_modes
 from ..model.grid import on_cpu
-from .base import Coefficients, Equation, Multiplier, Part
+from .base import Equation, Multiplier, Part
+from .coefficients import Coefficients
 from .maps.spectral import wave_vector
 
 

@@ -14,7 +14,8 @@ from ..model.grid import Grid, on_cpu
 from ..model.initial import bright_soliton
 from ..model.messages import ResolutionWarning, warn
 from ..model.noise import AdditiveNoise
-from .base import Coefficients, Move, Part
+from .base import Move, Part
+from .coefficients import Coefficients
 from .maps.spectral import added, apply_multiplier, exp_and_mean, kick, log_slope, wave_vector
 from .schrodinger import Schrodinger
 from .terms.base import is_zero

@@ -10,7 +10,8 @@ from ..model.fourier import abs2, mirrored, to_grid, to_modes
 from ..model.grid import Grid, on_cpu, wavenumbers
 from ..model.initial import one_number, sech
 from ..model.noise import AdditiveNoise
-from .base import Coefficients, Equation, Part
+from .base import Equation, Part
+from .coefficients import Coefficients
 from .flows import Resonance
 from .maps.spectral import constant, project, refine
 

@@ -14,7 +14,8 @@ from ..model.checks import as_complex, as_real, as_state, as_tensor
 from ..model.fourier import abs2, to_modes
 from ..model.grid import Grid, mesh, odd_wavenumbers, squared_wavenumbers
 from ..model.precision import require_double, widened
-from .base import Coefficients, Equation
+from .base import Equation
+from .coefficients import Coefficients
 from .maps.spectral import constant
 from .profiles import Profile, gathered
 

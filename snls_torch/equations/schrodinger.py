@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..model.fourier import abs2
-from .base import Coefficients, Equation
+from .base import Equation
+from .coefficients import Coefficients
 
 TOWNES = 11.7008965  # no collapse in two dimensions has less mass, for unit dispersion and lam = -1
 PEAKED = 20.0  # a peak is this many times deeper than the mean. The highest of a random field is about log(points).

@@ -16,8 +16,8 @@ from ..model.initial import bright_soliton, one_number
 from ..model.legendre import gauss_rule
 from ..model.noise import AdditiveNoise, BasisNoise, ComplexNoise, FlowNoise, Noise, RealNoise, listed
 from . import laws
-from .base import Coefficients, Equation, Move, Part
-from .coefficients import check_symbol, hold_symbol, symbol, term_prefix
+from .base import Equation, Move, Part
+from .coefficients import Coefficients, check_symbol, hold_symbol, symbol, term_prefix
 from .flows import Resonance
 from .maps.pairing import Pairing
 from .maps.resonance import ResonanceMaps
@@ -74,11 +74,6 @@ class SNLS(Schrodinger):
                 raise ValueError(f"An equation can have only one {type(term).__name__}.")
         if terms:
             self.terms = nn.ModuleList(terms)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """For an equation that release 0.1 pickled."""
-        super().__setstate__(state)
-        vars(self).update({name: x for name, x in (("dispersion", 1.0), ("terms", ())) if not hasattr(self, name)})
 
     # What a step is given.
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..model.fourier import abs2, squared, to_modes
 from ..model.grid import AXES, Grid, mesh, odd_wavenumbers, squared_wavenumbers
 from ..model.noise import AdditiveNoise, BasisNoise, RealNoise
-from .base import Coefficients, Equation, Multiplier, Part
+from .base import Equation, Multiplier, Part
+from .coefficients import Coefficients
 from .maps.spectral import constant, positive_root, wave_vector
 
 

@@ -2,7 +2,7 @@ from .pictures.plots import plot_run as plot_run
 from .reading.coefficients import read_matrix as read_matrix
 from .reading.coefficients import read_potential as read_potential
 from .reading.coefficients import read_source as read_source
-from .reading.coefficients import read_spectrum as read_spectrum
+from .reading.spectra import read_spectrum as read_spectrum
 from .reading.states import StateFile as StateFile
 from .reading.states import read_state as read_state
 from .reading.trajectories import Trajectories as Trajectories

@@ -9,10 +9,10 @@ from .checkpoints import load_checkpoint as load_checkpoint
 from .noise.covariances import FreeSpectrum as FreeSpectrum
 from .noise.covariances import LowRankBasis as LowRankBasis
 from .noise.covariances import PowerLawSpectrum as PowerLawSpectrum
-from .noise.fit import NoiseFit as NoiseFit
 from .noise.fit import fit_noise as fit_noise
 from .noise.intervals import Estimate as Estimate
 from .noise.learner import NoiseLearner as NoiseLearner
+from .noise.results import NoiseFit as NoiseFit
 from .surrogates.coarse import CoarseSurrogate as CoarseSurrogate
 from .surrogates.driven_data import SimulatedData as SimulatedData
 from .surrogates.driven_data import StoredData as StoredData

@@ -12,8 +12,6 @@ import torch
 from torch import Tensor, nn
 from torch._subclasses import FakeTensor
 
-from .times import whole_steps as whole_steps
-
 _checks = threading.local()
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..io.reading.coefficients import potential_origin, read_matrix, read_potential, read_source, read_spectrum
+from ..io.reading.coefficients import potential_origin, read_matrix, read_potential, read_source
+from ..io.reading.spectra import read_spectrum
 from ..io.stored.functions import harmonic, is_harmonic, is_named_spectrum, named_spectrum
 from ..io.stored.layout import CONSTANTS
 from ..io.stored.run import Run

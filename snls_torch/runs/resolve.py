@@ -14,7 +14,6 @@ from ..equations.catalogue import EQUATIONS, equation_name
 from ..equations.observables import energy
 from ..equations.schrodinger import Schrodinger
 from ..io.base.facts import log, written
-from ..io.base.limits import require_memory
 from ..io.base.sources import split_variable
 from ..io.reading.states import read_state
 from ..io.stored.run import Choice, Run, is_run
@@ -22,6 +21,7 @@ from ..io.stored.settings import MAX_STEPS, NAMED_DATA, Settings
 from ..io.stored.setup import equation_of, fields_of, grid_of, has_bath, kind_of, scheme_of, state_dtype
 from ..model import initial
 from ..model.grid import Grid
+from ..model.memory import require_memory
 from ..model.times import count_steps
 from ..schemes.choice import name_of, scheme_for
 from ..solver.ground import ground_state

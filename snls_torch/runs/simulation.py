@@ -13,14 +13,12 @@ from ..equations.observables import energy
 from ..io.stored.functions import harmonic, is_harmonic, is_named_spectrum, named_spectrum
 from ..io.stored.layout import REPORT
 from ..io.stored.settings import Settings
-from ..io.stored.setup import NOISES as NOISES
 from ..io.stored.setup import equation_of, path_of, scheme_of, state_dtype
 from ..model.fourier import twice
 from ..model.grid import Grid
 from ..model.noise import SpectralNoise, listed
 from ..model.paths import BrownianPath
 from ..model.precision import require_double
-from ..schemes.catalogue import make_scheme as make_scheme
 from ..solver.estimates import halvable
 from ..solver.solve import solve
 from ..solver.step import Step

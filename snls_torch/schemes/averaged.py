@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..equations.base import Iterate
 from ..equations.maps.resonance import ResonanceMaps
 from ..equations.maps.rotation import RotationRate
 from ..equations.maps.spectral import GAUSS_NODES, apply_multiplier, cayley, constant, flow_multiplier, kick
 from ..equations.snls import SNLS
 from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid, wavenumbers
-from .base import ImplicitScheme, Iterate, Terms
+from .base import ImplicitScheme, Terms
 from .splitting import GAUSS_KICKS
 
 

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ..equations.base import Coefficients, Equation, Part
-from ..equations.base import Iterate as Iterate
+from ..equations.base import Equation, Iterate, Part
+from ..equations.coefficients import Coefficients
 from ..equations.terms.base import Role
 from ..model.checks import positive_number, whole_number
 from ..model.grid import Grid

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from ..equations.base import Iterate
 from ..equations.maps.spectral import constant, project, refine
 from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid, wavenumbers
-from .base import ImplicitScheme, Iterate, Terms
+from .base import ImplicitScheme, Terms
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..equations.base import Coefficients, Equation, Part
+from ..equations.base import Equation, Iterate, Part
+from ..equations.coefficients import Coefficients
 from ..equations.maps.spectral import added, phi_functions
 from ..equations.snls import SNLS
 from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid
 from ..model.legendre import basis
 from ..model.precision import as_stored
-from .base import Iterate, Scheme, Terms
+from .base import Scheme, Terms
 
 Rate = Callable[[Tensor], Tensor]
 # The start, the middle and the end of a step. What changes in time is projected on the lines, which keeps order 4.

@@ -6,11 +6,11 @@ from functools import partial, reduce
 
 from torch import Tensor
 
-from ..equations.base import Equation, Part
+from ..equations.base import Equation, Iterate, Part
 from ..equations.flows import Resonance, half_forced
 from ..equations.snls import SNLS, CubicResonance
 from ..model.grid import Grid
-from .base import ImplicitScheme, Iterate, Outside, Terms
+from .base import ImplicitScheme, Outside, Terms
 
 
 @dataclass(frozen=True)

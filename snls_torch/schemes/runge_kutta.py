@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..equations.base import Iterate
 from ..equations.maps.general import DriftMap, NoiseMap, noise_weights
 from ..equations.maps.spectral import combine, constant, flow_multiplier
 from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid, wavenumbers
 from ..model.noise import Noise
-from .base import ImplicitScheme, Iterate, Outside, Terms
+from .base import ImplicitScheme, Outside, Terms
 from .tableaux import ROUND_OFF, Tableau
 
 

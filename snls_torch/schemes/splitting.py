@@ -6,14 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from ..equations.base import Coefficients, Equation, Part
+from ..equations.base import Equation, Iterate, Part
+from ..equations.coefficients import Coefficients
 from ..equations.flows import LinearFlows, flow_tables, kick
 from ..equations.maps import spectral
 from ..equations.maps.spectral import GAUSS_NODES, apply_multiplier, constant, flow_multiplier
 from ..equations.snls import SNLS
 from ..model.fourier import abs2
 from ..model.grid import Grid, wavenumbers
-from .base import Iterate, Scheme, Terms
+from .base import Scheme, Terms
 
 GAUSS_KICKS = ((0.5, -0.5), (0.5, 0.5))  # w/2 + sqrt(3) h and w/2 - sqrt(3) h, in Legendre moments
 

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..model.checks import as_real, finite_number, positive_number, whole_number
 from ..model.times import as_meant, fitted, is_single, whole_steps
-from ..model.times import count_steps as count_steps
 from .problem import Leg
 
 

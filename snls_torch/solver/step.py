@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..equations.base import Equation, Move, Part
+from ..equations.base import Equation, Iterate, Move, Part
 from ..equations.maps.spectral import added, wave_vector
 from ..equations.profiles import gathered
 from ..equations.terms.base import Role
@@ -13,7 +13,7 @@ from ..model.fourier import abs2, each_axis
 from ..model.grid import Grid
 from ..model.noise import FlowNoise, Noise
 from ..model.precision import widened
-from ..schemes.base import Iterate, Scheme, Terms, combined
+from ..schemes.base import Scheme, Terms, combined
 from ..schemes.splitting import GAUSS_KICKS
 from .inputs import AMPLITUDE, COEFFICIENT, DRAWS, DRIVE, TABLE, Inputs, of_kind
 

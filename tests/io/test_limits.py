@@ -7,7 +7,6 @@ import psutil
 import pytest
 
 from snls_torch.io import read_state
-from snls_torch.io.base import limits
 from snls_torch.io.reading.config import read_config
 from snls_torch.model import memory
 
@@ -26,13 +25,13 @@ def test_what_a_container_or_a_job_has_left(tmp_path, monkeypatch, membership, f
         (tmp_path / name).write_text(f"{text}\n")
     monkeypatch.setattr(memory, "CGROUPS", tmp_path)
     monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "own")
-    assert limits.available_memory() == 500
+    assert memory.available_memory() == 500
 
 
 @pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="needs rlimits")
 def test_a_limit_on_the_address_space_counts():
     with mock.patch.object(psutil.Process, "rlimit", return_value=(psutil.Process().memory_info().vms + 10**8, -1)):
-        assert limits.available_memory() < 2e8
+        assert memory.available_memory() < 2e8
 
 
 @pytest.mark.parametrize(

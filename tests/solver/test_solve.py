@@ -200,10 +200,14 @@ def test_the_fused_back_end_says_what_it_cannot_run():
 @pytest.mark.parametrize("name", ["midpoint", "strang"])
 def test_a_quintic_term_is_a_half_kick_on_either_side(name, backend):
     (plain, u), (equation, _) = setting(), setting(terms=[snls.terms.Quintic(0.4)])
+
+    def half_kick(u):
+        return u * torch.exp(-0.005j * 0.4 * u.abs() ** 4)
+
     expected = u.requires_grad_()
     for step in range(3):
-        options = {"t": step / 100, "dt": 0.01, "scheme": SCHEMES[name]}
-        expected = snls.step_with_local_term(plain, lambda s: 0.4 * s * s, expected, **options).final
+        between = snls.solve(plain, half_kick(expected), (step + 1) / 100, 0.01, SCHEMES[name], t_start=step / 100)
+        expected = half_kick(between.final)
     final = snls.solve(equation, u, 0.03, 0.01, SCHEMES[name], backend=backend).final
     assert gap(final, expected) < 1e-12
     assert gap(*[gradients(state, [u])[0] for state in (final, expected)]) < 1e-11

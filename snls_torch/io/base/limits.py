@@ -3,9 +3,7 @@
 import shutil
 from pathlib import Path
 
-from ...model.memory import available_memory as available_memory
-from ...model.memory import require_memory as require_memory
-from ...model.memory import size_text as size_text
+from ...model.memory import size_text
 
 MAX_TEXT_BYTES = 2**27
 

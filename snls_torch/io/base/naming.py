@@ -3,8 +3,6 @@
 import re
 from collections.abc import Iterable
 
-from .sources import split_variable as split_variable
-
 _FIELD = "(u0?|uu|psi0?)"
 _LIST = " ?(s|span|grid|list|vec|vals?|values|axis|points|out|data|arr|array|eval|save)?"
 _ROLES = {

@@ -6,7 +6,8 @@ import re
 from fractions import Fraction
 from pathlib import Path
 
-from ..base.limits import MAX_TEXT_BYTES, size_text
+from ...model.memory import size_text
+from ..base.limits import MAX_TEXT_BYTES
 
 SEPARATORS = (";", "\t", "|", ",", " ")
 _UNSIGNED = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][+-]?\d+)?"

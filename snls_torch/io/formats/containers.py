@@ -15,8 +15,8 @@ import h5py
 import numpy as np
 import torch
 
+from ...model.memory import available_memory, require_memory
 from ..base.files import open_hdf5
-from ..base.limits import available_memory, require_memory
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 COMPLEX_FIELDS = ({"real", "imag"}, {"re", "im"}, {"r", "i"})

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .cells import decode
 from .containers import Entry, held
-from .text import decode
 
 _START = re.compile(r"^[#%] name: *(\S+)\s*\n[#%] type: *(?:global )?(.+?) *$", re.MULTILINE)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..base.limits import require_memory
+from ...model.memory import require_memory
 from .cells import SEPARATORS
 from .headers import counts_rows
 

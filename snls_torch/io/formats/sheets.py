@@ -7,7 +7,7 @@ import re
 import zipfile
 from pathlib import Path
 
-from ..base.limits import require_memory
+from ...model.memory import require_memory
 from ..base.sources import question
 from .cells import in_plain_characters
 from .text import Table, parse_table

@@ -10,8 +10,7 @@ import numpy as np
 
 from ...model.messages import AmbiguityWarning, warn
 from ..base.naming import role_of
-from .cells import SEPARATORS, cells_of, content_lines, number_in
-from .cells import decode as decode
+from .cells import SEPARATORS, cells_of, content_lines, decode, number_in
 from .headers import best_header, column_names, counts_rows, is_title, known
 from .plain import read_plain
 

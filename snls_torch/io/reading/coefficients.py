@@ -15,7 +15,6 @@ from ..base.naming import find
 from ..base.sources import NONE, parse_source
 from .coordinates import fit_torus, origin_of, uncertainty
 from .meshes import read_mesh
-from .spectra import read_spectrum as read_spectrum
 from .spectra import real
 from .states import OnGrid, read_on_grid
 from .values import POTENTIAL, SOURCE, Wanted, choose_values

@@ -15,6 +15,7 @@ import torch
 from ...equations.base import Equation
 from ...equations.observables import RELATIVE, invariant_names, mean_laws
 from ...model.fourier import abs2
+from ...model.memory import require_memory
 from ...model.messages import warn
 from ...solver import report as reports
 from ...solver.accuracy.convergence import Reading, round_off
@@ -25,7 +26,6 @@ from ...solver.solution import Solution, Stats
 from ..base.errors import blame
 from ..base.facts import torus_facts
 from ..base.files import open_hdf5
-from ..base.limits import require_memory
 from .layout import CONSTANTS, FORMAT, FORMAT_VERSION, REPORT, RUN
 from .settings import Settings
 from .setup import equation_of, grid_of, path_of, scheme_of

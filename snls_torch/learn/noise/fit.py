@@ -25,8 +25,7 @@ from .goodness import goodness_of_fit
 from .intervals import Estimate, Spectrum, refine
 from .learner import NoiseLearner, check_choices
 from .residuals import Residuals
-from .results import NoiseFit as NoiseFit
-from .results import write_results
+from .results import NoiseFit, write_results
 from .screening import require_the_initial_state
 from .unknowns import GIVEN, POSITIVE, default_names, kind_of, physical_parameters, power_by_shell, with_main_noise
 
