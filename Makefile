@@ -1,8 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint requirements.lock $(PIP_FLAGS)
+LOCK := requirements.lock
+TORCH := $(shell grep '^torch==' $(LOCK))
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint $(LOCK) $(PIP_FLAGS)
 
-.PHONY: run test lint benchmark cuda-figures
+# uv resolves for any platform from the index alone, so a local build of torch cannot hide what the public one needs.
+RESOLVE := $(BIN)/uv pip compile pyproject.toml --all-extras --no-annotate --python $(BIN)/python
+PLATFORMS := x86_64-manylinux_2_28 aarch64-manylinux_2_28 aarch64-apple-darwin x86_64-pc-windows-msvc
+PYTHONS := 3.11 3.12 3.13
+
+.PHONY: run test lint lock check-lock benchmark cuda-figures
 
 run: .venv/base
 	$(BIN)/snls simulate --n 256 --samples 64 --initial rough --kappa 0.5 --dt 1e-3 --t-end 5
@@ -15,20 +22,46 @@ lint: .venv/lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Keeps each pin that still fits. To move them: make lock TORCH=torch==2.14.1 UV_FLAGS=--upgrade
+# Torch is held, or uv would take an older one for the sake of a newer NVRTC.
+lock: .venv/uv
+	echo '$(TORCH)' | $(RESOLVE) --constraint - --universal --python-version $(firstword $(PYTHONS)) \
+		--custom-compile-command 'make lock' --output-file $(LOCK) --quiet $(UV_FLAGS)
+
+# On each platform and Python the pins must agree, have wheels, and leave no package unpinned.
+check-lock: .venv/uv
+	@set -e; cut -d ' ' -f 1 $(LOCK) > .venv/pins.txt; \
+	for platform in $(PLATFORMS); do for python in $(PYTHONS); do \
+		echo "$$platform, Python $$python"; \
+		MACOSX_DEPLOYMENT_TARGET=14.0 $(RESOLVE) --constraint $(LOCK) --only-binary :all: --no-header \
+			--python-platform $$platform --python-version $$python > .venv/resolved.txt; \
+		if grep -vxFf .venv/pins.txt .venv/resolved.txt; then echo "$(LOCK) lacks these. Run make lock."; exit 1; fi; \
+	done; done
+
 benchmark: .venv/peers
 	$(BIN)/python -m experiments.benchmarks
 
 cuda-figures: .venv/test
 	$(BIN)/python -m tests.gpu.pretend tests/gpu/figures.py
 
-.venv/base: pyproject.toml requirements.lock
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
-	$(INSTALL) $$(grep '^torch==' requirements.lock)
+
+.venv/uv: | $(BIN)/pip
+	$(INSTALL) uv
+	touch $@
+
+.venv/base: pyproject.toml $(LOCK) | $(BIN)/pip
+	$(INSTALL) '$(TORCH)'
 	$(INSTALL) --editable .
 	touch $@
 
 .venv/test: .venv/base
 	$(INSTALL) --editable '.[test,cuda,fno,xarray,benchmarks]'
+	touch $@
+
+.venv/nvcc: .venv/base
+	$(INSTALL) --editable '.[nvcc]'
 	touch $@
 
 .venv/peers: .venv/test
