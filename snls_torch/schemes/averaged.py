@@ -44,11 +44,11 @@ class AveragedResonance(ImplicitScheme):
     def moments(self) -> int:
         return 2
 
-    def maps(self, grid: Grid, dt: float, like: Tensor, equation: SNLS | None = None) -> AveragedMaps:
-        dt = dt if equation is None else equation.free_time(dt)
+    def maps(self, grid: Grid, dt: float, like: Tensor, equation: SNLS) -> AveragedMaps:  # type: ignore[override]
+        dt = equation.free_time(dt)
         early, late = (constant(flow_multiplier(wavenumbers(grid), node * dt), like) for node in GAUSS_NODES)
         cubic, rate = ResonanceMaps(grid, dt, like), RotationRate(grid, dt, like)
-        return AveragedMaps(cubic, rate, early, late, equation or SNLS(grid))
+        return AveragedMaps(cubic, rate, early, late, equation)
 
     def step(self, u: Tensor, terms: Terms, maps: AveragedMaps, iterate: Iterate) -> Tensor:
         u = kick(apply_multiplier(maps.early, u), *terms.part(*GAUSS_KICKS[0]))

@@ -1,9 +1,10 @@
 """The protocol between a scheme and the solver."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -18,28 +19,25 @@ from ..model.noise import Noise
 Outside = Literal["none", "mean", "all"]
 
 
-class _Terms(NamedTuple):
-    strength: Tensor  # lam dt: (batch, 1)
-    w: Tensor  # the Legendre moments of kappa dW + V dt, less what `Scheme.outside` takes: (batch, moments, n)
-    source: Tensor | None  # the same for additive noise
-
-
-class Terms(_Terms):
-    """What drives a step. It unpacks as `strength, w, source`, which is all that the cubic NLS needs.
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """What drives a step. The cubic NLS needs only `strength`, `w` and `source`.
 
     Batch axes have size 1 or `batch`. If the states have rows, each tensor has an axis for them before its last.
     """
 
+    strength: Tensor  # lam dt: (batch, 1)
+    w: Tensor  # the Legendre moments of kappa dW + V dt, less what `Scheme.outside` takes: (batch, moments, n)
+    source: Tensor | None  # the same for additive noise
     dt: float = 1.0
-    c = Coefficients({})
+    c: Coefficients = field(default_factory=lambda: Coefficients({}))
     k: Any = None
-    has_w = True  # False if `w` is known to be zero
+    has_w: bool = True  # False if `w` is known to be zero
     strengths: Tensor | None = None  # the moments of lam dt, if that changes in time
     values: Callable[[Role, Tensor], Tensor | None] | None = None  # of the terms that the scheme has `inside`
 
     def of_step(self, **attributes: Any) -> "Terms":
-        vars(self).update(attributes)
-        return self
+        return replace(self, **attributes)
 
     def over(self, weights: Sequence[float], iterate: Iterate) -> Part:
         """The part with this combination of the moments. The first weight is also its share of the step."""
@@ -58,7 +56,7 @@ class Terms(_Terms):
 
     def negated(self) -> "Terms":
         source, strengths = (None if x is None else -x for x in (self.source, self.strengths))
-        return Terms(-self.strength, -self.w, source).of_step(**vars(self) | {"dt": -self.dt, "strengths": strengths})
+        return replace(self, strength=-self.strength, w=-self.w, source=source, dt=-self.dt, strengths=strengths)
 
 
 def combined(moments: Any, weights: Sequence[float]) -> Any:
@@ -74,13 +72,15 @@ class Scheme(ABC):
 
     Attributes:
         needs: what an equation must list in its `offers`. A scheme that needs "cubic" has the cubic NLS written into
-            it. Any other is handed the equation, as a fourth argument of `maps`. None solves every equation.
+            it. Any other is handed the equation, as a fourth argument of `maps`, and so are its subclasses. None
+            solves every equation.
     """
 
     invertible: ClassVar[bool] = False  # whether the adjoint may `unstep`; if not, it replays from checkpoints
     widens: ClassVar[bool] = False  # whether a complex64 run may hand `maps` and `step` complex128
     setback: ClassVar[float] = 0.0  # the longest share of a step for which it runs the linear flow backwards
     needs: Any = "cubic"
+    _maps_take_equation: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         """New code may hold float32 weights or assume one field, so it gets no more unless it asks."""
@@ -88,17 +88,22 @@ class Scheme(ABC):
         if {"maps", "step", "unstep"} & vars(cls).keys() and "needs" not in vars(cls):
             cls.needs = "cubic"
         if {"maps", "step", "unstep"} & vars(cls).keys() and "inside" not in vars(cls):
-            cls.inside = Scheme.inside  # type: ignore[method-assign]
+            inherited = cls.inside
+            cls.inside = lambda self, noisy: inherited(self, noisy) & {"noise"}  # type: ignore[method-assign]
         if {"maps", "step"} & vars(cls).keys() and "widens" not in vars(cls):
             cls.widens = False
+        if cls.needs != "cubic":
+            cls._maps_take_equation = True
+        if cls._maps_take_equation and "maps" in vars(cls):
+            _require_equation_argument(cls)
 
     def solves(self, equation: Equation) -> bool:
         return self.needs is None or (self.needs in equation.offers and (self.needs == "rate" or not equation.obstacle))
 
     def maps_for(self, equation: Equation, dt: float, like: Tensor) -> Any:
-        if self.needs == "cubic":
-            return self.maps(equation.grid, equation.free_time(dt), like)
-        return self.maps(equation.grid, dt, like, equation)  # type: ignore[call-arg]
+        if self._maps_take_equation or self.needs != "cubic":  # an instance may have `needs` of its own
+            return self.maps(equation.grid, dt, like, equation)  # type: ignore[call-arg]
+        return self.maps(equation.grid, equation.free_time(dt), like)
 
     def inside(self, noisy: bool) -> frozenset[str]:
         """What `step` takes itself. The solver splits the rest off symmetrically, which has order 2.
@@ -157,6 +162,16 @@ class Scheme(ABC):
     def unstep(self, u: Tensor, terms: Terms, maps: Any, iterate: Iterate) -> Tensor:
         """The state that `step` takes to `u`. A run backwards in time needs it."""
         raise NotImplementedError(f"{type(self).__name__} has no inverse step.")
+
+
+def _require_equation_argument(scheme: type[Scheme]) -> None:
+    try:
+        inspect.signature(scheme.maps).bind("self", "grid", "dt", "like", "equation")
+    except TypeError:
+        raise TypeError(
+            f"{scheme.__name__}.maps is handed the equation, since its own or a parent's `needs` is not 'cubic'. "
+            "So define maps(self, grid, dt, like, equation), and pass all four to any super().maps."
+        ) from None
 
 
 @dataclass(frozen=True)

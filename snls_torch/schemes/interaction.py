@@ -12,7 +12,6 @@ from torch import Tensor
 from ..equations.base import Equation, Iterate, Part
 from ..equations.coefficients import Coefficients
 from ..equations.maps.spectral import added, phi_functions
-from ..equations.snls import SNLS
 from ..model.fourier import abs2, to_grid, to_modes
 from ..model.grid import Grid
 from ..model.legendre import basis
@@ -60,8 +59,8 @@ class Interaction(Scheme):
         z = -dt * (1j * equation.frequencies(k, c) + (0 if decay is None else decay))
         return {"flow": z.exp(), **{f"weight {name}": x.to(dtype) for name, x in self.weights(z).items()}}
 
-    def maps(self, grid: Grid, dt: float, like: Tensor, equation: Equation | None = None) -> Equation:
-        return equation or SNLS(grid)
+    def maps(self, grid: Grid, dt: float, like: Tensor, equation: Equation) -> Equation:  # type: ignore[override]
+        return equation
 
     def step(self, u: Tensor, terms: Terms, maps: Equation, iterate: Iterate) -> Tensor:
         """The rounding of an increment does not add up, so a kernel in single precision takes it in that."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import cast
 
 from torch import Tensor
 
@@ -40,8 +41,10 @@ class ResonanceMidpoint(ImplicitScheme):
     def conserves_mass(self) -> bool:
         return self.padding
 
-    def maps(self, grid: Grid, dt: float, like: Tensor, equation: Equation | None = None) -> Resonance:
-        return CubicResonance(SNLS(grid), dt, like, self.padding) if equation is None else equation.resonance(dt, like)
+    def maps(self, grid: Grid, dt: float, like: Tensor, equation: Equation) -> Resonance:  # type: ignore[override]
+        if self.padding:
+            return equation.resonance(dt, like)
+        return CubicResonance(cast(SNLS, equation), equation.free_time(dt), like, padding=False)
 
     def step(self, u: Tensor, terms: Terms, maps: Resonance, iterate: Iterate) -> Tensor:
         return reduce(lambda u, move: move(u), _moves(maps, terms.over((1.0,), iterate), False), u)

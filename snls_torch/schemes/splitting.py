@@ -6,38 +6,20 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from ..equations.base import Equation, Iterate, Part
+from ..equations.base import Equation, Iterate
 from ..equations.coefficients import Coefficients
 from ..equations.flows import LinearFlows, flow_tables, kick
 from ..equations.maps import spectral
-from ..equations.maps.spectral import GAUSS_NODES, apply_multiplier, constant, flow_multiplier
-from ..equations.snls import SNLS
+from ..equations.maps.spectral import GAUSS_NODES
 from ..model.fourier import abs2
-from ..model.grid import Grid, wavenumbers
+from ..model.grid import Grid
 from .base import Scheme, Terms
 
 GAUSS_KICKS = ((0.5, -0.5), (0.5, 0.5))  # w/2 + sqrt(3) h and w/2 - sqrt(3) h, in Legendre moments
 
 
-def flows_between(grid: Grid, dt: float, nodes: tuple[float, ...]) -> np.ndarray:
-    """The free flows of the NLS from the start of a step to each node in turn, and on to its end."""
-    return flow_multiplier(wavenumbers(grid), _spans(dt, nodes)[:, None])
-
-
 def _spans(dt: float, nodes: tuple[float, ...]) -> np.ndarray:
     return dt * np.diff([0, *nodes, 1])
-
-
-class _Table:
-    """Multipliers (flows, n) for the cubic NLS. A subclass that has a `maps` of its own gives and gets those."""
-
-    equation = SNLS(Grid(4))  # its kick does not depend on the grid
-
-    def __init__(self, multipliers: Tensor) -> None:
-        self.multipliers = multipliers
-
-    def __call__(self, index: int, u: Tensor, part: Part, backwards: bool = False) -> Tensor:
-        return apply_multiplier(self.multipliers[index].conj() if backwards else self.multipliers[index], u)
 
 
 class Splitting(Scheme):
@@ -55,9 +37,7 @@ class Splitting(Scheme):
     def inside(self, noisy: bool) -> frozenset[str]:
         return frozenset({"noise", "source", "decay", "lam"})
 
-    def maps(self, grid: Grid, dt: float, like: Tensor, equation: Equation | None = None) -> LinearFlows | Tensor:
-        if equation is None:
-            return constant(flows_between(grid, dt, self.nodes), like)
+    def maps(self, grid: Grid, dt: float, like: Tensor, equation: Equation) -> LinearFlows:  # type: ignore[override]
         return LinearFlows(equation, _spans(dt, self.nodes).tolist(), like, damped="decay" in self.inside(True))
 
     def wants_tables(self, equation: Equation) -> bool:
@@ -66,14 +46,14 @@ class Splitting(Scheme):
     def tables(self, equation: Equation, dt: float, k: Any, c: Coefficients, dtype: Any) -> dict[str, Tensor]:
         return flow_tables(equation, _spans(dt, self.nodes).tolist(), k, c, damped="decay" in self.inside(True))
 
-    def step(self, u: Tensor, terms: Terms, maps: LinearFlows | Tensor, iterate: Iterate) -> Tensor:
+    def step(self, u: Tensor, terms: Terms, maps: LinearFlows, iterate: Iterate) -> Tensor:
         return self._alternate(u, terms, maps, iterate, backwards=False)
 
-    def unstep(self, u: Tensor, terms: Terms, maps: LinearFlows | Tensor, iterate: Iterate) -> Tensor:
+    def unstep(self, u: Tensor, terms: Terms, maps: LinearFlows, iterate: Iterate) -> Tensor:
         return self._alternate(u, terms.negated(), maps, iterate, backwards=True)
 
-    def _alternate(self, u: Tensor, terms: Terms, maps: Any, iterate: Iterate, backwards: bool) -> Tensor:
-        flow, order = maps if isinstance(maps, LinearFlows) else _Table(maps), slice(None, None, -1 if backwards else 1)
+    def _alternate(self, u: Tensor, terms: Terms, flow: LinearFlows, iterate: Iterate, backwards: bool) -> Tensor:
+        order = slice(None, None, -1 if backwards else 1)
 
         def turned(u: Tensor, share: float) -> Tensor:
             """By the further local terms, if they are not split off."""

@@ -9,8 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import snls_torch as snls
-from snls_torch.schemes.base import Terms
-from snls_torch.schemes.iteration import FixedPoint
 from tests.equations.models import MODELS, PAIRS, GinzburgLandau, model
 from tests.support import CATALOGUE, gap, rms, silence
 
@@ -276,28 +274,38 @@ def test_a_linear_flow_that_reads_an_undeclared_coefficient_is_told_so():
         run(Forgetful(GRID, lam=1.0, b=1.0, amplitude=ZEROS[0]))
 
 
-def test_a_scheme_may_still_be_called_by_hand():
-    equation, u = model("nls", b=0.0, kappa=0.0)
-    terms = Terms(torch.tensor([[0.01]], dtype=torch.float64), torch.zeros(1, 2, 16).double(), None)
-    for scheme in (snls.Strang(), snls.ResonanceMidpoint(), snls.AveragedResonance(), Tweaked()):
-        found = scheme.step(u, terms, scheme.maps(GRID, 0.01, u), FixedPoint(1e-13, 100))
-        assert gap(found, snls.solve(equation, u, 0.01, 0.01, scheme, backend="torch").final) < 1e-13
+@pytest.mark.parametrize("name", [name for name in CATALOGUE if not name.startswith("rk-")])
+def test_a_subclass_of_a_shipped_scheme_may_wrap_its_step_and_its_maps(name):
+    shipped = CATALOGUE[name]
+
+    class OwnStep(type(shipped)):
+        def step(self, *arguments):
+            return -super().step(*arguments)
+
+    class OwnMaps(OwnStep):
+        def maps(self, *arguments):
+            return super().maps(*arguments)
+
+    equation = snls.SNLS(GRID, -0.7, snls.RealNoise(), dispersion=0.6)
+    u = snls.initial.smooth(GRID)
+    expected = -snls.solve(equation, u, 0.01, 0.01, shipped, backend="torch").final
+    for scheme in (OwnStep(), OwnMaps()):
+        assert gap(snls.solve(equation, u, 0.01, 0.01, scheme, backend="torch").final, expected) < 1e-13
 
 
-def test_a_subclass_may_still_change_the_tables_of_a_shipped_scheme(backend):
-    class Splitting(snls.Strang):
-        def maps(self, grid, dt, like):
-            return super().maps(grid, dt, like) * 1j
+@pytest.mark.parametrize("shipped", [snls.Strang, snls.ResonanceMidpoint, snls.AveragedResonance, snls.InteractionRK4])
+def test_a_subclass_whose_maps_leave_out_the_equation_is_told_so(shipped):
+    with pytest.raises(TypeError, match=r"Own.maps .* define maps\(self, grid, dt, like, equation\)"):
 
-    class Midpoint(snls.ResonanceMidpoint):
-        def maps(self, grid, dt, like):
-            maps = super().maps(grid, dt, like)
-            maps.flow = -maps.flow
-            return maps
+        class Own(shipped):
+            def maps(self, grid, dt, like):
+                return super().maps(grid, dt, like)
 
-    for pair in ((Splitting(), snls.Strang()), (Midpoint(), snls.ResonanceMidpoint())):
-        found, expected = (snls.solve(*model("nls"), 0.01, 0.01, one, backend=backend).final for one in pair)
-        assert gap(found, -expected) < 1e-13
+
+def test_the_unpadded_midpoint_rule_feels_the_dispersion():
+    u, scheme = snls.initial.smooth(GRID), snls.ResonanceMidpoint(padding=False)
+    slow = snls.solve(snls.SNLS(GRID, 0.5, dispersion=0.5), u, 0.02, 0.02, scheme, backend="torch").final
+    assert gap(slow, snls.solve(snls.SNLS(GRID, 1.0), u, 0.01, 0.01, scheme, backend="torch").final) < 1e-13
 
 
 @every

@@ -367,6 +367,6 @@ def test_a_command_says_what_it_read_and_keeps_the_origin_through_to_the_picture
 
 def test_python_logs_what_it_read(caplog):
     with caplog.at_level(logging.INFO, "snls_torch.io"):
-        u, length = read_state(saved("a.csv", {"tau": X, "intensity": abs(U) ** 2, "phase": np.angle(U)}))
-    assert (u.shape, length) == ((16,), 16)
+        state = read_state(saved("a.csv", {"tau": X, "intensity": abs(U) ** 2, "phase": np.angle(U)}))
+    assert (state.u.shape, state.length) == ((16,), 16)
     assert "u = sqrt(column intensity) exp(i column phase); x = column tau" in caplog.text

@@ -89,9 +89,9 @@ def refine(v: Tensor) -> Tensor:
     return to_grid(pad(v, padded_size(v.shape[-1])))
 
 
-def project(values: Tensor, n: int | None = None) -> Tensor:
-    """Values on the padded grid to the n modes, by default half as many."""
-    return cut(to_modes(values), n or values.shape[-1] // 2)
+def project(values: Tensor, n: int) -> Tensor:
+    """Values on the padded grid to the n modes."""
+    return cut(to_modes(values), n)
 
 
 def combine(matrix: Tensor, fields: Tensor) -> Tensor:

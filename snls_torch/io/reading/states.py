@@ -1,8 +1,9 @@
 """Initial states from users' files."""
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,21 +23,14 @@ from .values import STATE, Wanted
 from .variables import Variables, open_variables
 
 
-class _Pair(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class StateFile:
+    """What `read_state` found."""
+
     u: Tensor  # the grid's shape, after any axes of samples and fields; complex128 or float64
     length: Any  # None if neither the file nor the caller gives one
-
-
-class StateFile(_Pair):
-    """It unpacks as `u, length`."""
-
     origin: Any = None  # None if the file has no x
     ndim: int = 1  # of the grid
-
-    def __new__(cls, u: Tensor, length: Any, origin: Any = None, ndim: int = 1) -> Self:
-        self = super().__new__(cls, u, length)
-        self.origin, self.ndim = origin, ndim
-        return self
 
     @property
     def grid(self) -> Grid:
@@ -106,7 +100,7 @@ def _real(state: StateFile) -> StateFile:
             "Its values are complex, but the equation is real. Store the real part, or pick a real column, as in "
             "FILE:x=1,u=2."
         )
-    return StateFile(state.u.real.contiguous(), state.length, state.origin, state.ndim)
+    return dataclasses.replace(state, u=state.u.real.contiguous())
 
 
 def _on_a_mesh(source: Source, n: Any, length: Any, labels: Sequence[str], real: bool) -> StateFile:
