@@ -11,9 +11,9 @@ from torch import Tensor
 from ..model.checks import extremes, positive_number, root_of
 from ..model.fourier import abs2, squared, to_grid, to_modes
 from ..model.grid import Grid, on_cpu
-from ..model.initial import bright_soliton
 from ..model.messages import ResolutionWarning, warn
 from ..model.noise import AdditiveNoise
+from ..model.solitons import bright_soliton
 from .base import Move, Part
 from .coefficients import Coefficients
 from .maps.spectral import added, apply_multiplier, exp_and_mean, kick, log_slope, wave_vector

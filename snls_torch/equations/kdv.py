@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..model.fourier import abs2, mirrored, to_grid, to_modes
 from ..model.grid import Grid, on_cpu, wavenumbers
-from ..model.initial import one_number, sech
 from ..model.noise import AdditiveNoise
+from ..model.solitons import one_number, sech
 from .base import Equation, Part
 from .coefficients import Coefficients
 from .flows import Resonance

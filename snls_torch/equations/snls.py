@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from ..model.checks import hold
 from ..model.fourier import abs2, interpolated, real_filter, squared, to_grid, to_modes
 from ..model.grid import Grid, require_line, squared_wavenumbers
-from ..model.initial import bright_soliton, one_number
 from ..model.legendre import gauss_rule
 from ..model.noise import AdditiveNoise, BasisNoise, ComplexNoise, FlowNoise, Noise, RealNoise, listed
+from ..model.solitons import bright_soliton, one_number
 from . import laws
 from .base import Equation, Move, Part
 from .coefficients import Coefficients, check_symbol, hold_symbol, symbol, term_prefix

@@ -1,4 +1,3 @@
-from .pictures.plots import plot_run as plot_run
 from .reading.coefficients import read_matrix as read_matrix
 from .reading.coefficients import read_potential as read_potential
 from .reading.coefficients import read_source as read_source

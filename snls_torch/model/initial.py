@@ -5,7 +5,6 @@ addressed like the noise: sample `first_sample + i` has the same random numbers 
 the mode. `samples=None` gives one state with no batch axis.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,9 @@ from . import philox
 from .checks import finite_number, plain, positive_number, whole_number
 from .grid import Grid, for_each_axis, mesh, mode_numbers, points, squared_wavenumbers
 from .memory import require_memory
+from .solitons import bright_soliton
+
+__all__ = ["plane_wave", "rough", "smooth", "soliton"]
 
 Space = Any  # a `Grid` or an `Equation`
 MODES_AT_ONCE = 2**17  # the generator's temporaries are many times the size of what it draws
@@ -97,25 +99,6 @@ def smooth(
     """Uniform random modes under exp(-k^2 / (2 width^2)), with mean |u|^2 = 1."""
     log_envelope = -((np.sqrt(squared_wavenumbers(_grid(grid))) / positive_number(width, "width")) ** 2) / 2
     return _placed(_random(grid, log_envelope, samples, seed, first_sample), grid, samples, dtype, device)
-
-
-def sech(y: np.ndarray) -> np.ndarray:
-    decay = np.exp(-abs(y))
-    return 2 * decay / (1 + decay**2)
-
-
-def one_number(value: Any, name: str) -> float:
-    """The value of a coefficient that a soliton's shape depends on."""
-    if isinstance(value, Tensor) and value.numel() != 1:
-        raise ValueError(f"A soliton needs one {name}, not {tuple(value.shape)}. Make one for each, and stack them.")
-    return finite_number(value.detach() if isinstance(value, Tensor) else value, name)
-
-
-def bright_soliton(y: np.ndarray, a: float, lam: Any, velocity: float, dispersion: float = 1.0) -> np.ndarray:
-    if (lam := one_number(lam, "lam")) * dispersion >= 0:
-        sign = "lam < 0" if dispersion > 0 else f"lam of the other sign than the dispersion, {dispersion:g}"
-        raise ValueError(f"A soliton needs the focusing equation, {sign}, not lam = {lam:g}.")
-    return math.sqrt(2 * dispersion / -lam) * a * sech(a * y) * np.exp(0.5j * velocity / dispersion * y)
 
 
 def soliton(

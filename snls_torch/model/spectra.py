@@ -1,14 +1,14 @@
-"""Named functions of the wavenumber: noise spectra to pass as `phi`, and polynomials."""
+"""Named noise spectra, to pass as `phi`."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .checks import finite_number, positive_number
+
+__all__ = ["Gaussian", "PowerLaw", "White"]
 
 
 @dataclass(frozen=True)
@@ -51,16 +51,3 @@ class White:
 
     def __call__(self, k: Tensor) -> Tensor:
         return (k.abs() <= self.cutoff * (1 + 4 * torch.finfo(k.dtype).eps)).to(k.dtype)
-
-
-@dataclass(frozen=True)
-class Polynomial:
-    """c0 + c1 k + c2 k^2 + ..., as a dispersion or a damping. A coefficient may be a tensor with batch axes."""
-
-    coefficients: Sequence[Any]
-
-    def __call__(self, k: Tensor) -> Tensor:
-        value = 0 * k
-        for c in reversed(list(self.coefficients)):
-            value = value * k + (c.to(k.device)[..., None] if isinstance(c, Tensor) else c)
-        return value

@@ -14,7 +14,7 @@ from ..equations.snls import SNLS
 from ..model.checks import extremes
 from ..model.grid import Grid
 from ..model.noise import listed
-from ..model.spectra import Polynomial
+from ..model.polynomial import Polynomial
 from . import units
 from .tables import Table, TabulatedDispersion, TabulatedLoss
 from .units import DECIBEL, KILOMETRES, carrier, frequencies, number

@@ -11,6 +11,8 @@ from ..equations.maps.general import Integral, lagrange, overlap
 from ..equations.maps.spectral import GAUSS_NODES
 from ..model.checks import whole_number
 
+__all__ = ["EULER", "GAUSS", "HEUN", "MIDPOINT"]
+
 ROUND_OFF = 1e-12
 
 

@@ -14,7 +14,7 @@ from ...equations.dispersion_noise import DispersionNoise
 from ...model.grid import Grid
 from ...model.noise import AdditiveNoise, BasisNoise, ComplexNoise, Noise, RealNoise
 from ...model.paths import BrownianPath
-from ...model.spectra import Polynomial
+from ...model.polynomial import Polynomial
 from ...schemes.base import Scheme
 from ...schemes.catalogue import make_scheme
 from ...solver.estimates import halvable
