@@ -196,7 +196,7 @@ def test_checkpoints_of_format_5_give_what_they_did():
 def test_a_noise_of_format_1_goes_on_training(tmp_path):
     shutil.copy(FIXTURES / "noise.ckpt", tmp_path / "model.ckpt")
     saved, t = torch.load(tmp_path / "model.ckpt"), torch.arange(3).double() / 10
-    module = snls.learn.NoiseLearner(**saved["hyper_parameters"] | {"horizon": saved["global_step"] + 1})
+    module = snls.learn.NoiseLearner(8, horizon=saved["global_step"] + 1)
     u = snls.solve(module.equation, snls.initial.rough(module.grid, samples=16), 0.2, 0.05, save_at=t).u.detach()
     data = snls.learn.SnapshotData(snls.io.Trajectories(u, t, module.grid))
     trainer = snls.learn.train(module, data, tmp_path, True, enable_progress_bar=False)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 import snls_torch as snls
+from snls_torch.learn.base.losses import relative_error
 from snls_torch.model.fourier import cut, interpolated, to_grid, to_modes
 from snls_torch.schemes.catalogue import SCHEMES, named_scheme
 
@@ -52,7 +53,7 @@ class Contest:
         return interpolated(run.final, self.grid.n)
 
     def error(self, final: Tensor) -> float:
-        return rms(snls.learn.relative_error(final, self.truth))
+        return rms(relative_error(final, self.truth))
 
     def fewest_steps(self, scheme: snls.Scheme, points: int, error: float, most: float) -> int | None:
         """Down from the `most` that could win, until three in a row fail: an error need not fall with the step."""

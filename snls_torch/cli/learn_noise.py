@@ -30,13 +30,7 @@ def learn_noise(
     rank: Annotated[int, typer.Option(min=1, help="Of the low-rank model.")] = 3,
     loss: Annotated[str | None, typer.Option(help="whittle, or energy, which is the default for low-rank.")] = None,
     lam: Annotated[float | None, typer.Option(help="The cubic coefficient, if DATA lacks it. Default: 1.")] = None,
-    learn_lam: Annotated[bool, typer.Option("--learn-lam", help="The same as --learn lam.")] = False,
     length: Annotated[float | None, typer.Option(help="Of the torus, where x leaves it open.")] = None,
-    steps: Steps = None,
-    seed: Seed = 0,
-    resume: Resume = False,
-    accelerator: Accelerator = "cpu",
-    devices: Devices = 1,
     noise: Annotated[
         str | None,
         typer.Option(help="real, complex, additive or additive-complex. Default: the run's or the equation's usual."),
@@ -55,6 +49,11 @@ def learn_noise(
     initial: Annotated[
         str | None, typer.Option(help="The file of the states at t = 0, for intensities. Default: DATA's u0.")
     ] = None,
+    steps: Steps = None,
+    seed: Seed = 0,
+    resume: Resume = False,
+    accelerator: Accelerator = "cpu",
+    devices: Devices = 1,
 ) -> None:
     """Learn the noise that drove some snapshots, and the coefficients of their equation."""
     with training(accelerator, devices) as options:
@@ -68,6 +67,6 @@ def learn_noise(
         if None not in (lam, found.lam) and lam != found.lam:
             typer.echo(f"snls: warning: --lam is ignored, because {data} gives lam = {found.lam:g}.", err=True)
         options |= {"noise": noise, "learn": ",".join(learn or ()), "model": model, "rank": rank, "loss": loss}
-        fit = fit_noise(found, out, lam=lam, learn_lam=learn_lam, steps=steps, seed=seed, resume=resume, **options)
+        fit = fit_noise(found, out, lam=lam, steps=steps, seed=seed, resume=resume, **options)
     if fit.module.global_rank == 0:
         typer.echo("\n".join(_summary(fit, out)))

@@ -36,6 +36,7 @@ def train(
         str, typer.Option(help="local-term (the solver with a learned term), coarse (a corrected coarse one) or fno.")
     ] = "local-term",
     keep_mass: Annotated[bool, typer.Option("--keep-mass", help="Project the fno onto the initial mass.")] = False,
+    points: Annotated[int | None, typer.Option(min=4, help="Of the coarse model's grid. Default: 32.")] = None,
     solver_steps: Annotated[
         int | None, typer.Option(min=1, help="In a transition. Default: the data's, or fewer for coarse.")
     ] = None,
@@ -46,7 +47,6 @@ def train(
     resume: Resume = False,
     accelerator: Accelerator = "cpu",
     devices: Devices = 1,
-    points: Annotated[int | None, typer.Option(min=4, help="Of the coarse model's grid. Default: 32.")] = None,
 ) -> None:
     """Train a surrogate, then evaluate it on trajectories that it has not seen."""
     if model not in ("local-term", "coarse", "fno"):
@@ -57,10 +57,11 @@ def train(
         import torch
 
         from .. import learn
+        from ..learn.surrogates.surrogate import Surrogate
 
         source, arguments = _data(data, batch_size, seed), dict[str, Any]({"horizon": steps} if steps else {})
         torch.manual_seed(seed)
-        module: learn.Surrogate
+        module: Surrogate
         if model == "fno":
             module = learn.FNOSurrogate(source.physics, solver_steps, keep_mass=keep_mass, **arguments)
         elif model == "coarse":
@@ -81,8 +82,9 @@ def evaluate(
 ) -> None:
     """Report roll-out error, drifts and time beside those of the solver, the free flow and persistence."""
     from .. import learn
+    from ..learn.surrogates.surrogate import Surrogate
 
     model = learn.load_checkpoint(checkpoint)
-    if not isinstance(model, learn.Surrogate):
+    if not isinstance(model, Surrogate):
         raise ValueError(f"{checkpoint} holds a {type(model).__name__}, not a surrogate.")
     _report(model, _data(data), out or (checkpoint if checkpoint.is_dir() else checkpoint.parent))

@@ -2,7 +2,6 @@ from .base.callbacks import ConservationMonitor as ConservationMonitor
 from .base.data import IntensityData as IntensityData
 from .base.data import SnapshotData as SnapshotData
 from .base.losses import energy_score as energy_score
-from .base.losses import relative_error as relative_error
 from .base.losses import whittle_loss as whittle_loss
 from .base.training import train as train
 from .checkpoints import load_checkpoint as load_checkpoint
@@ -20,5 +19,3 @@ from .surrogates.evaluation import evaluate as evaluate
 from .surrogates.fno import FNOSurrogate as FNOSurrogate
 from .surrogates.local_term import LocalTerm as LocalTerm
 from .surrogates.local_term import LocalTermSurrogate as LocalTermSurrogate
-from .surrogates.surrogate import Surrogate as Surrogate
-from .surrogates.surrogate import project_mass as project_mass

@@ -6,8 +6,7 @@ from typing import Any
 from ..equations.base import Equation
 from ..io.base.errors import blame
 from ..io.base.facts import report
-from ..io.formats.containers import load_tensors
-from .base.module import check_format
+from .base.module import read_checkpoint
 from .base.training import CHECKPOINT
 from .noise.learner import NoiseLearner
 from .surrogates.coarse import CoarseSurrogate
@@ -24,7 +23,7 @@ def load_checkpoint(path: Path | str, equation: Equation | None = None) -> Any:
     """
     path = Path(path) / CHECKPOINT if Path(path).is_dir() else Path(path)
     with blame(path):
-        check_format(checkpoint := load_tensors(path))
+        checkpoint = read_checkpoint(path)
         if (name := checkpoint["snls_torch"]["module"]) not in MODULES:
             raise ValueError(f"It holds a {name}, which is not one of {', '.join(MODULES)}.")
         module = MODULES[name](**checkpoint["hyper_parameters"] | ({"equation": equation} if equation else {}))

@@ -7,12 +7,11 @@ omega_0 - k. Communications codes use the conjugate field.
 
 from .fibre import Fibre
 from .link import Span, propagate
-from .measures import Curve, coherence, spectrum, wavelengths
+from .measures import coherence, spectrum, wavelengths
 from .pulses import gaussian, sech, window
 from .quanta import with_shot_noise
 
 __all__ = [
-    "Curve",
     "Fibre",
     "Span",
     "coherence",

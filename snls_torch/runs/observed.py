@@ -1,5 +1,6 @@
 """Snapshots from a file, together with the equation that some settings describe."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -36,4 +37,4 @@ def read_observed(
         constants["potential"] = found.potential.numpy()
     elif found.potential is not None:
         warn(f"{source} has a potential. It is left out, because {settings.equation} takes none.", AmbiguityWarning)
-    return found._replace(physics=physics_of(settings, constants))
+    return replace(found, physics=physics_of(settings, constants))

@@ -167,8 +167,8 @@ def cube():
 def test_trajectories_in_any_order(tmp_path, cube, axes):
     order = np.random.default_rng(0).permutation(8)
     np.savez(tmp_path / "a.npz", u=cube["u"][:, order].transpose(axes), t=cube["t"][order], x=X, lam=0.5)
-    u, t, grid, lam, _ = read_trajectories(tmp_path / "a.npz")
-    assert (gap(u, cube["u"]), gap(t, cube["t"]), grid, lam) == (0, 0, GRID, 0.5)
+    found = read_trajectories(tmp_path / "a.npz")
+    assert (gap(found.u, cube["u"]), gap(found.t, cube["t"]), found.grid, found.lam) == (0, 0, GRID, 0.5)
 
 
 def test_trajectories_with_a_repeated_end_point(tmp_path, cube):

@@ -1,6 +1,7 @@
 """Saves the gradients of a first training step, of a noise learner and of a model around a layer."""
 
 import sys
+from dataclasses import replace
 
 import pytorch_lightning as pl
 import torch
@@ -56,15 +57,15 @@ def snapshots():
 
 
 def of_intensities():
-    u, t, grid, *_ = snapshots().trajectories
-    u = torch.cat([u, u.flip(-1)])
-    data = learn.IntensityData(snls.io.Trajectories(u.abs() ** 2, t, grid, initial=u[:, 0]), batch_size=4)
+    states = snapshots().trajectories
+    u = torch.cat([states.u, states.u.flip(-1)])
+    data = learn.IntensityData(replace(states, u=u.abs() ** 2, initial=u[:, 0]), batch_size=4)
     return learn.NoiseLearner(16, reference="gauss-splitting", horizon=1, noise="complex", learn=["damping"]), data
 
 
 def gradients(**options):
     watcher = Gradients()
-    modules = learn.NoiseLearner(16, learn_lam=True, horizon=2), AroundALayer(), AroundOtherLayers()
+    modules = learn.NoiseLearner(16, learn=["lam"], horizon=2), AroundALayer(), AroundOtherLayers()
     for module, data in [*((module, snapshots()) for module in modules), of_intensities()]:
         trainer = learn.train(module, data, callbacks=[watcher], enable_progress_bar=False, **options)
     return watcher.seen, trainer.is_global_zero

@@ -1,7 +1,7 @@
 """Fits of other noises, equations and coefficients. The data come from another scheme than the fit's."""
 
-import inspect
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,7 +13,6 @@ import snls_torch as snls
 from experiments.learning.bound import cramer_rao
 from experiments.learning.cases import Case
 from snls_torch import learn, terms
-from snls_torch.cli.learn_noise import learn_noise
 from snls_torch.io.stored.setup import NOISES
 from snls_torch.learn.noise.forecast import Forecast
 from snls_torch.learn.noise.unknowns import KINDS
@@ -49,7 +48,7 @@ def test_each_kind_of_noise_is_found_near_its_bound_and_told_from_the_others(kin
     bound = cramer_rao(equation, data.u[:8, 3], 0.1, 512, steps=16)
     assert 0.85 < rms((high - low) / (3.92 * phi)) / rms(bound) < 1.5
     with pytest.warns(snls.FitWarning, match="of another kind"):
-        wrong = learn.fit_noise(data._replace(u=data.u[:24]), noise=KINDS[KINDS.index(kind) - 3], **QUICK)
+        wrong = learn.fit_noise(replace(data, u=data.u[:24]), noise=KINDS[KINDS.index(kind) - 3], **QUICK)
     assert wrong.spectrum.high.tolist() == [math.inf] * 4 + [0]
 
 
@@ -57,8 +56,8 @@ def test_each_kind_of_noise_is_found_near_its_bound_and_told_from_the_others(kin
 def test_four_coefficients_at_once_and_their_files(cli, tmp_path, scheme):
     """On so few points the two discretisations differ, and the intervals allow for that."""
     truth = snls.SNLS(GRID, 1.3, snls.RealNoise(PHI), lambda x: 0.5 + torch.cos(2 * x), 0.8, [terms.Damping(0.2)])
-    u, t, *_ = observed(truth, scheme)
-    np.savez(tmp_path / "a.npz", u=u, t=t, x=GRID.x)
+    data = observed(truth, scheme)
+    np.savez(tmp_path / "a.npz", u=data.u, t=data.t, x=GRID.x)
     flags = "--steps 3 --learn lam,dispersion --learn damping,potential:2 --out"
     assert "damping = 0." in cli("learn-noise", tmp_path / "a.npz", flags, tmp_path)
     table = np.genfromtxt(tmp_path / "parameters.csv", delimiter=",", names=True, dtype=None, encoding=None)
@@ -125,13 +124,13 @@ def test_a_spectrum_in_two_dimensions_from_a_file_then_drives_a_run(cli, tmp_pat
     noise = snls.AdditiveNoise(lambda k: 0.1 / (1 + k))
     x, y = (axis.x for axis in PLANE.axes)
     potential = torch.cos(PLANE.dk[0] * x[:, None] - PLANE.dk[1] * y)
-    u, t, *_ = observed(snls.SNLS(PLANE, 1.0, noise, potential), snls.Strang(), samples=32, theta=2.5)
-    np.savez(tmp_path / "a.npz", u=u.transpose(0, 1), t=t, x=x, y=y, V=potential)
+    data = observed(snls.SNLS(PLANE, 1.0, noise, potential), snls.Strang(), samples=32, theta=2.5)
+    np.savez(tmp_path / "a.npz", u=data.u.transpose(0, 1), t=data.t, x=x, y=y, V=potential)
     cli("learn-noise", tmp_path / "a.npz", "--dimensions 2 --noise additive --steps 3 --out", tmp_path)
     assert (tmp_path / "spectrum.csv").read_text().startswith("mode,phi,low,high\n0,")
-    learned = snls.RealNoise(snls.io.read_spectrum(tmp_path / "spectrum.csv", PLANE)).by_mode(PLANE, t)
-    assert gap(learned, learn.load_checkpoint(tmp_path).noise.by_mode(PLANE, t)) < 1e-7
-    assert gap(learned, noise.by_mode(PLANE, t)) < 0.07
+    learned = snls.RealNoise(snls.io.read_spectrum(tmp_path / "spectrum.csv", PLANE)).by_mode(PLANE, data.t)
+    assert gap(learned, learn.load_checkpoint(tmp_path).noise.by_mode(PLANE, data.t)) < 1e-7
+    assert gap(learned, noise.by_mode(PLANE, data.t)) < 0.07
 
 
 def test_a_potential_that_the_equation_cannot_take_is_not_dropped_in_silence(tmp_path):
@@ -179,19 +178,14 @@ def test_bad_requests_name_the_cause(options, cause):
         learn.fit_noise(observed(snls.SNLS(GRID, noise=snls.RealNoise(PHI)), steps=10), **options, **QUICK)
 
 
-def test_the_command_as_a_function_keeps_the_released_order_of_its_arguments():
-    released = "data out model rank loss lam learn_lam length steps seed resume accelerator devices"
-    assert " ".join(inspect.signature(learn_noise).parameters).startswith(released)
-
-
 def test_lost_and_repeated_frames_are_found():
     data = observed(snls.SNLS(GRID, noise=snls.RealNoise(PHI / 2)))
     u = data.u[:, :8].clone()
     u[5, 3:] = data.u[5, 4:]
     with pytest.raises(ValueError, match=r"Frames are missing, the first after t = 0\.2"):
-        learn.fit_noise(data._replace(u=u, t=data.t[:8]), **QUICK)
+        learn.fit_noise(replace(data, u=u, t=data.t[:8]), **QUICK)
     with pytest.raises(ValueError, match="repeats the one before"):
-        learn.fit_noise(data._replace(u=data.u[:, [0, 1, 1, 3]], t=data.t[:4]), **QUICK)
+        learn.fit_noise(replace(data, u=data.u[:, [0, 1, 1, 3]], t=data.t[:4]), **QUICK)
 
 
 def test_snapshots_too_far_apart_give_no_interval():

@@ -1,5 +1,7 @@
 """Fits to abs(u)^2 alone."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -21,7 +23,7 @@ def test_all_but_a_common_phase_is_found_with_frames_lost(data):
     frames = data.u.clone()
     frames[::3, 2] = frames[5] = torch.nan
     with pytest.warns(UserWarning, match="left out, which leaves 127 trajectories"):
-        fit = learn.fit_noise(data._replace(u=frames), learn="lam,potential:1", **QUICK)
+        fit = learn.fit_noise(replace(data, u=frames), learn="lam,potential:1", **QUICK)
     assert fit.undetermined == ["phi[0]", "potential_mean"]
     assert_near([part[1:4] for part in fit.spectrum], PHI[1:4], 0.02)
     assert_near(fit.parameters["lam"], 1.5, 0.1)
@@ -68,7 +70,7 @@ def test_additive_noise_shows_its_mean_too_in_two_dimensions():
 )
 def test_bad_intensities_name_the_cause(data, change, cause):
     with pytest.raises(ValueError, match=cause):
-        learn.fit_noise(data._replace(**change(data)), lam=1.5, **QUICK)
+        learn.fit_noise(replace(data, **change(data)), lam=1.5, **QUICK)
 
 
 def test_another_lam_fails_the_test_of_fit():

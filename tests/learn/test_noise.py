@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -49,13 +51,11 @@ def test_training_alone_finds_the_spectrum_from_a_flat_start(loss):
 
 
 def test_lam_uneven_times_measurement_noise_and_missing_snapshots():
-    u, t, grid, *_ = snapshots(snls.RealNoise(PHI), 64, seed=1, measurement=0.01)
-    u[3, 2, 5] = np.nan
+    data = snapshots(snls.RealNoise(PHI), 64, seed=1, measurement=0.01)
+    data.u[3, 2, 5] = np.nan
     kept = [0, 1, 2, 4, 5, 6, 8]
     with pytest.warns(UserWarning, match="1 snapshots hold NaN"):
-        fit = learn.fit_noise(
-            snls.io.Trajectories(u[:, kept], t[kept], grid), lam=0.0, learn_lam=True, steps=40, **QUIET
-        )
+        fit = learn.fit_noise(replace(data, u=data.u[:, kept], t=data.t[kept]), lam=0.0, learn="lam", steps=40, **QUIET)
     assert fit.lam == pytest.approx(1, abs=0.05)
     assert covered(fit.spectrum, PHI) >= 13
 
@@ -90,7 +90,7 @@ def test_a_covariance_that_is_not_stationary():
 )
 def test_useless_data_name_the_cause(data, change, cause):
     with pytest.raises(ValueError, match=cause):
-        learn.fit_noise(data._replace(u=change(data.u)), **QUIET)
+        learn.fit_noise(replace(data, u=change(data.u)), **QUIET)
 
 
 @pytest.mark.parametrize("loss", [learn.whittle_loss, learn.energy_score])

@@ -1,8 +1,9 @@
 """Snapshots of a field, as another solver or an instrument may have stored them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -34,43 +35,27 @@ NOT_COMPLEX = (
 BAD_TIMES = "Its t must hold at least two times, and none twice."
 
 
-class _Snapshots(NamedTuple):
-    u: Tensor  # (sample, time, *equation.shape), complex128 or float64; a snapshot may hold NaN
-    t: Tensor  # ascending
-    grid: Grid
-    lam: float | None = None  # if the file gives it
-    potential: Tensor | None = None
-
-
-class Trajectories(_Snapshots):
-    """It unpacks as `u, t, grid, lam, potential`.
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """Snapshots of several samples of a field, at the same times.
 
     Attributes:
-        physics: the settings and arrays of a run, if those five do not tell its equation.
+        u: (sample, time, *equation.shape). A snapshot may hold NaN.
+        t: (time,), ascending.
+        lam: the cubic coefficient, if it is known.
+        potential: its values on the grid, if there is one.
+        physics: the settings and arrays of a run, if `lam` and `potential` do not tell its equation.
         initial: the states at t = 0, one or one for each sample. If they are given, `u` holds only the intensities
             abs(u)^2, (sample, time, *grid.shape), summed over any fields.
     """
 
+    u: Tensor
+    t: Tensor
+    grid: Grid
+    lam: float | None = None
+    potential: Tensor | None = None
     physics: dict[str, Any] | None = None
     initial: Tensor | None = None
-
-    def __new__(
-        cls,
-        u: Tensor,
-        t: Tensor,
-        grid: Grid,
-        lam: float | None = None,
-        potential: Tensor | None = None,
-        *,
-        physics: dict[str, Any] | None = None,
-        initial: Tensor | None = None,
-    ) -> Self:
-        self = super().__new__(cls, u, t, grid, lam, potential)
-        self.physics, self.initial = physics, initial
-        return self
-
-    def _replace(self, **changes: Any) -> Self:
-        return type(self)(**{**self._asdict(), **vars(self), **changes})
 
 
 def _roughness_in_time(u: np.ndarray, t: np.ndarray, x: np.ndarray) -> float:
@@ -92,7 +77,7 @@ def _from_run(source: Source, intensity: bool) -> Trajectories:
     physics = None if is_plain and settings.noise in ("real", "basis", "none") else physics_of(settings, constants)
     potential = torch.from_numpy(constants["potential"]) if "potential" in constants else None
     found = Trajectories(u, t, grid, settings.lam if hasattr(equation, "lam") else None, potential, physics=physics)
-    return found._replace(u=equation.density(u), initial=u[:, 0]) if intensity else found
+    return replace(found, u=equation.density(u), initial=u[:, 0]) if intensity else found
 
 
 def _field(variables: Variables, wanted: Wanted, real: bool) -> Field:
@@ -214,7 +199,7 @@ def _from_file(
     u = found.u.real.double() if real else found.u.to(torch.complex128)
     if wanted is FRAMES and "abs" in source.options:
         u = u.square()
-    return found._replace(u=u), [f"{'abs(u)^2' if wanted is FRAMES else 'u'} = {formula}", *facts]
+    return replace(found, u=u), [f"{'abs(u)^2' if wanted is FRAMES else 'u'} = {formula}", *facts]
 
 
 def read_trajectories(
@@ -255,8 +240,6 @@ def read_trajectories(
     report(
         parsed.path, *facts, lam, f"{len(found.t)} times", torus_facts(grid.n, grid.length, grid.origin, len(found.u))
     )
-    return (
-        found._replace(initial=read_state(initial, grid.n, grid.length, fields=labels, real=real).u)
-        if initial
-        else found
-    )
+    if not initial:
+        return found
+    return replace(found, initial=read_state(initial, grid.n, grid.length, fields=labels, real=real).u)

@@ -125,7 +125,8 @@ class SnapshotData(ObservedData):
         self.sample, self.time, self.gaps = sample[order], time[order], torch.from_numpy(gaps)
 
     def transitions(self, indices: np.ndarray) -> Batch:
-        (u, t, *_), sample, time = self.trajectories, self.sample[indices], self.time[indices]
+        u, t = self.trajectories.u, self.trajectories.t
+        sample, time = self.sample[indices], self.time[indices]
         return {"before": u[sample, time], "after": u[sample, time + 1], "gap": self.gaps[time], "start": t[time]}
 
     def earlier(self, indices: np.ndarray, samples: int, times: int) -> np.ndarray:
@@ -150,7 +151,7 @@ class IntensityData(ObservedData):
 
     def __init__(self, trajectories: Trajectories, batch_size: int = 32, seed: int = 0) -> None:
         _require_times(trajectories)
-        (frames, t, *_), initial = trajectories, trajectories.initial
+        frames, t, initial = trajectories.u, trajectories.t, trajectories.initial
         if initial is None or frames.is_complex() or t[0] < 0:
             raise ValueError("Intensities must be real, and need the `initial` state at t = 0, before all of them.")
         self.frames, self.times = frames[:, t > 0], torch.cat([t.new_zeros(1), t[t > 0]]).double()

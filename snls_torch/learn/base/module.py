@@ -2,15 +2,17 @@
 
 import math
 import sys
+from pathlib import Path
 from typing import Any, ClassVar
 
 import pytorch_lightning as pl
 import torch
 
 from ...equations.snls import SNLS
+from ...io.formats.containers import load_tensors
 from ...model.messages import warn
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def warn_of_other_lightning(made: object) -> None:
@@ -61,3 +63,14 @@ def check_format(checkpoint: Any) -> None:
         raise ValueError("This is not a checkpoint of an snls_torch module.")
     if (version := checkpoint["snls_torch"]["format_version"]) > FORMAT_VERSION:
         raise ValueError(f"This checkpoint has format {version}, from a newer snls_torch. Upgrade to load it.")
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """With the module's arguments as it takes them today."""
+    checkpoint = load_tensors(path)
+    check_format(checkpoint)
+    arguments = checkpoint.get("hyper_parameters", {})
+    if checkpoint["snls_torch"]["format_version"] <= 5 and arguments.pop("learn_lam", False):
+        names = arguments.get("learn", [])
+        arguments["learn"] = names if "lam" in names else ["lam", *names]  # the order of the optimiser's state
+    return checkpoint

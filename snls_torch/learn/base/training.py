@@ -11,13 +11,12 @@ from pytorch_lightning.loggers import TensorBoardLogger
 
 from ...io.base.errors import blame
 from ...io.base.files import exclusive
-from ...io.formats.containers import load_tensors
 from ...io.stored.settings import Settings
 from ...model.precision import require_double
 from .callbacks import ConservationMonitor
 from .cluster import placed
 from .data import TransitionData
-from .module import Learner, check_format
+from .module import Learner, read_checkpoint
 
 CHECKPOINT, CHECKPOINT_EVERY = "model.ckpt", 50
 MAY_CHANGE = ("horizon", "origin")  # an origin only labels the points, and format 1 had none
@@ -33,8 +32,7 @@ def earlier_arguments(folder: Path) -> dict[str, Any]:
     if not (path := folder / CHECKPOINT).exists():
         return {}
     with blame(path):
-        check_format(checkpoint := load_tensors(path))
-    return dict(checkpoint["hyper_parameters"])
+        return dict(read_checkpoint(path)["hyper_parameters"])
 
 
 def _require_same(module: Learner, folder: Path) -> None:

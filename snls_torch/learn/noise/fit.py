@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +59,7 @@ def _observed(trajectories: Trajectories, equation: Equation, seed: int) -> tupl
         u = equation.as_state(u).to(of_states)
         if u.ndim != 2 + len(equation.shape):
             raise ValueError(f"u has shape {tuple(u.shape)}, but must be (sample, time, *{equation.shape}).")
-        data = SnapshotData(trajectories._replace(u=u, t=t), 128 if is_line else 16, seed)
+        data = SnapshotData(replace(trajectories, u=u, t=t), 128 if is_line else 16, seed)
         return data, float(data.gaps.max())
     if u.shape[2:] != equation.grid.shape:
         raise ValueError(
@@ -67,24 +68,28 @@ def _observed(trajectories: Trajectories, equation: Equation, seed: int) -> tupl
     initial = equation.as_state(trajectories.initial, "initial").detach().to("cpu", of_states)
     initial = initial.reshape(-1, *equation.shape)
     initial = initial.expand(len(u), *equation.shape) if len(initial) == 1 else initial
-    given = trajectories._replace(u=u if u.is_complex() else u.double(), t=t, initial=initial)
+    given = replace(trajectories, u=u if u.is_complex() else u.double(), t=t, initial=initial)
     frames = IntensityData(given, 32 if is_line else 8, seed)
     require_the_initial_state(equation, frames)
     return frames, float(t[-1])
 
 
-def _go_on_as_before(module: NoiseLearner, out: Path) -> None:
-    """An earlier release chose other numerics for the same data. Its training is resumed with those."""
-    before = earlier_arguments(out)
-    old, new = before.get("scales") or [], module.hparams["scales"]
-    if "noise" not in before and len(old) == len(new) and np.allclose(old, new, rtol=0.25):
-        kept = ("lam", "dt", "reference", "reference_dt", "floor", "scales")
-        module.settle(**{key: before[key] for key in kept}, rates=None)
+def _go_on_as_before(module: NoiseLearner, earlier: dict[str, Any]) -> None:
+    """Another release may have found other numerics for the same data. Its training is resumed with those."""
+    kept = ["dt", "reference", "reference_dt", "floor", "scales", "rates"]
+    tolerance = 1e-6
+    if "noise" not in earlier:  # formats 1 and 2 had another calibration, which also set lam
+        kept.append("lam")
+        tolerance = 0.25
+    old, new = earlier.get("scales") or [], module.hparams["scales"]
+    if len(old) == len(new) and np.allclose(old, new, rtol=tolerance, atol=0):
+        module.settle(**{key: earlier.get(key) for key in kept})
 
 
 @torch.no_grad()
-def _last_stage(module: NoiseLearner, data: ObservedData, calibration: Calibration, span: float) -> Spectrum:
-    """It leaves the estimates and the test of fit with the module."""
+def _last_stage(module: NoiseLearner, data: ObservedData, calibration: Calibration, span: float) -> NoiseFit:
+    """Refine the trained module on all the data, find the intervals, and test the fit."""
+    trained = power_by_shell(module.equation).sqrt()
     equation, is_basis = module.equation, isinstance(module.covariance_model, LowRankBasis)
     fitted, has_converged = equation, True
     if is_basis and calibration.is_resolved:
@@ -98,20 +103,21 @@ def _last_stage(module: NoiseLearner, data: ObservedData, calibration: Calibrati
     uncertainty = refine(residuals)
     module.floor, squares = coordinates.floor, power_by_shell(equation)
     _, low, high = uncertainty.of(coordinates, lambda: power_by_shell(fitted))
-    module.estimates = {}
+    estimates = {}
     for name, parameter in physical_parameters(equation).items():
         quantity = equation.potential.about_its_mean if name == "potential" else parameter.clone
         found = uncertainty.of(coordinates, quantity)
-        module.estimates[name] = found._replace(low=found.low.clamp(min=0)) if name in POSITIVE else found
+        estimates[name] = found._replace(low=found.low.clamp(min=0)) if name in POSITIVE else found
     if fitted is not equation:
         residuals = Residuals(
             module.accurate, calibration, data, Coordinates(equation, span, module.floor), module.seed
         )
-    module.goodness = goodness_of_fit(residuals, has_converged and uncertainty.has_converged)
-    if module.goodness.faults:
+    goodness = goodness_of_fit(residuals, has_converged and uncertainty.has_converged)
+    if goodness.faults:
         low, high = 0 * low, torch.where(high > 0, math.inf, 0)
-        module.estimates = {name: Estimate(x, x - math.inf, x + math.inf) for name, (x, *_) in module.estimates.items()}
-    return Spectrum(squares.sqrt(), low.clamp(0 * squares, squares).sqrt(), torch.maximum(high, squares).sqrt())
+        estimates = {name: Estimate(x, x - math.inf, x + math.inf) for name, (x, *_) in estimates.items()}
+    spectrum = Spectrum(squares.sqrt(), low.clamp(0 * squares, squares).sqrt(), torch.maximum(high, squares).sqrt())
+    return NoiseFit(spectrum, estimates, goodness, module, trained)
 
 
 def fit_noise(
@@ -125,7 +131,6 @@ def fit_noise(
     rank: int = 3,
     loss: str | None = None,
     lam: float | None = None,
-    learn_lam: bool = False,
     steps: int | None = None,
     seed: int = 0,
     resume: bool = False,
@@ -151,17 +156,20 @@ def fit_noise(
     check_choices(model, loss, noise)
     if model == "low-rank" and trajectories.initial is not None:
         raise ValueError("The low-rank model needs whole states, and not only their intensities.")
+    earlier = {}
     if out is not None:
         require_unused(Path(out), resume)
+        earlier = earlier_arguments(Path(out))
     names = [name.strip() for name in (learn.split(",") if isinstance(learn, str) else learn) if name.strip()]
     names += default_names(given) if noise == GIVEN else []
+    if set(names) == set(earlier.get("learn", ())):
+        names = earlier.get("learn", [])  # the optimiser's state is stored in their order
     module = NoiseLearner(
         grid.n,
         grid.length,
         model,
         rank,
         loss,
-        learn_lam=learn_lam,
         simulations=16 if loss == "whittle" else 8,
         seed=whole_number(seed, "seed"),
         horizon=(60 if loss == "whittle" else 150) if steps is None else whole_number(steps, "steps", least=1),
@@ -172,20 +180,16 @@ def fit_noise(
     )
     data, span = _observed(trajectories, given, seed)
     calibration = calibrate(module, data, span)
-    if out is not None and resume:
-        _go_on_as_before(module, Path(out))
+    _go_on_as_before(module, earlier)
     trainer = train(module, data, out, resume, **trainer_options)
     module.cpu().double()
-    trained, spectrum = power_by_shell(module.equation).sqrt(), _last_stage(module, data, calibration, span)
-    if module.goodness.faults:
+    fit = _last_stage(module, data, calibration, span)
+    if fit.goodness.faults:
         warn(
-            f"The fitted noise does not explain the data: {'; '.join(module.goodness.faults)}. So no estimate has an "
+            f"The fitted noise does not explain the data: {'; '.join(fit.goodness.faults)}. So no estimate has an "
             "interval. Check the kind of noise, the coefficients (or learn them), the length and the model.",
             FitWarning,
         )
-    found = getattr(module.equation, "lam", None)
-    lam = math.nan if found is None or callable(found) else torch.as_tensor(found, dtype=torch.float64).item()
-    fit = NoiseFit(spectrum, lam, module, trained)
     if out is not None:
         trainer.save_checkpoint(Path(out) / CHECKPOINT, weights_only=False)
         if trainer.is_global_zero:

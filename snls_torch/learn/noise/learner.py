@@ -54,8 +54,6 @@ class NoiseLearner(Learner):
     """
 
     LATER_ARGUMENTS: ClassVar[dict[str, Any]] = {"noise": "real", "learn": []}
-    goodness: Any = None  # `fit_noise` leaves its test of fit here,
-    estimates: Any = None  # and its estimates of the coefficients
 
     def __init__(
         self,
@@ -65,7 +63,6 @@ class NoiseLearner(Learner):
         rank: int = 3,
         loss: str = "whittle",
         lam: float = 1.0,
-        learn_lam: bool = False,
         potential: list[float] | None = None,
         dt: float = 0.02,
         reference: str = "averaged",
@@ -94,7 +91,7 @@ class NoiseLearner(Learner):
         given = equation or (equation_of(*from_physics(physics)) if physics else SNLS(self.grid, lam, None, potential))
         if given.grid != self.grid:
             raise ValueError(f"The equation has {given.grid}, but the data have {self.grid}.")
-        self.equation = with_unknowns(given, noise, model, rank, [*["lam"] * learn_lam, *learn])
+        self.equation = with_unknowns(given, noise, model, rank, learn)
         self.seed, self.simulations = seed, simulations
         self.settle(dt=dt, reference=reference, reference_dt=reference_dt, floor=floor)
 

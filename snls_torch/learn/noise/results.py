@@ -1,8 +1,9 @@
 """What a noise fit has found, and its files."""
 
 import math
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,20 +18,31 @@ from .intervals import Estimate, Spectrum
 from .learner import NoiseLearner
 
 
-class NoiseFit(NamedTuple):
-    spectrum: Spectrum  # empty for a noise that is no field
-    lam: float  # NaN if the equation has no such number
-    module: NoiseLearner  # its `equation` and `noise` can drive a simulation
-    trained: Tensor  # phi as training left it, before the last stage on all the data
+@dataclass(frozen=True, eq=False)
+class NoiseFit:
+    """What `fit_noise` returns.
+
+    Attributes:
+        spectrum: `phi`, with the `low` and `high` ends of its 95% intervals. It is empty for a noise that is no field.
+        parameters: the coefficients that were learned. A `potential` is given about its `potential_mean`.
+        goodness: the test of fit. It has no `faults` if it was passed.
+        module: its `equation` and `noise` can drive a simulation.
+        trained: phi as training left it, before the last stage on all the data.
+    """
+
+    spectrum: Spectrum
+    parameters: dict[str, Estimate]
+    goodness: Goodness
+    module: NoiseLearner
+    trained: Tensor
 
     @property
-    def goodness(self) -> Goodness:
-        return self.module.goodness
-
-    @property
-    def parameters(self) -> dict[str, Estimate]:
-        """The coefficients that were learned. A `potential` is given about its `potential_mean`."""
-        return self.module.estimates
+    def lam(self) -> float:
+        """As it was learned or given. NaN if the equation has no such number."""
+        lam = getattr(self.module.equation, "lam", None)
+        if lam is None or callable(lam):
+            return math.nan
+        return torch.as_tensor(lam, dtype=torch.float64).item()
 
     @property
     def modes(self) -> Tensor:
