@@ -2,7 +2,7 @@
 
 The field A is in sqrt(W) and has the sign conventions of Agrawal's *Nonlinear Fiber Optics*: it multiplies
 exp(-i omega_0 T). The solver's x is the retarded time T, its t is the distance, and mode k has the optical frequency
-omega_0 - k. Communications codes use the conjugate field.
+omega_0 - k. OptiCommPy's field is the same, and Sionna's is its conjugate.
 """
 
 from .fibre import Fibre

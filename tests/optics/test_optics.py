@@ -66,6 +66,25 @@ def test_a_positive_beta3_delays_a_pulse_and_a_positive_chirp_compresses_in_anom
     assert float(chirped.abs().max() ** 2) == pytest.approx(5**0.5)
 
 
+@given(st.integers(-20, 20), st.floats(-2, 2), st.floats(-0.2, 0.2))
+def test_the_field_of_a_chirped_detuned_pulse_is_the_closed_form_and_not_its_conjugate(beta2, chirp, detuning):
+    """A_z = -i (beta_2 / 2) A_TT takes exp(-T^2 / (2 q)) to the same with q - i beta_2 z, at the group delay."""
+    width, z, omega = 3.0, 0.2, 2 * math.pi * detuning
+    start = width**2 / (1 + 1j * chirp)
+    end = start - 1j * beta2 * z
+    envelope = (start / end) ** 0.5 * torch.exp(-((GRID.x - beta2 * omega * z) ** 2) / (2 * end))
+    expected = envelope * torch.exp(1j * (beta2 / 2 * omega**2 * z - omega * GRID.x))
+    u = optics.gaussian(GRID, power=1.0, width=width, chirp=chirp, detuning=detuning)
+    assert gap(through(optics.Fibre(1550, betas=[beta2]), u, z, watch=False), expected) < 1e-10
+
+
+def test_a_soliton_s_phase_advances_by_half_the_kerr_phase_of_its_peak():
+    fibre = optics.Fibre(1550, gamma=1.3, D=17)
+    power = fibre.soliton_power(2.0)
+    u = optics.sech(GRID, power=power, width=2.0)
+    assert gap(through(fibre, u, 0.5, 200), u * np.exp(0.5j * 1.3 * power * 0.5)) < 1e-4
+
+
 def test_the_kerr_phase_is_positive_and_the_loss_is_in_decibels_of_power():
     for fibre, length in ((SMF, 50), (optics.Fibre(1550, gamma=1.3e-3, loss=0.2, D=17, unit="m"), 5e4)):
         final = through(fibre, torch.full((512,), 0.01**0.5).double(), length, 100)[0]
