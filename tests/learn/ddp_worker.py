@@ -1,4 +1,4 @@
-"""Saves the gradients of a first training step, of a noise learner and of a model around a layer."""
+"""On two devices: saves the gradients of some first training steps, and then runs the commands that it is given."""
 
 import sys
 from dataclasses import replace
@@ -8,6 +8,7 @@ import torch
 
 import snls_torch as snls
 from snls_torch import learn
+from snls_torch.cli import app
 
 
 class AroundALayer(pl.LightningModule):
@@ -75,3 +76,5 @@ if __name__ == "__main__":
     seen, leads = gradients(strategy="ddp", devices=2)
     if leads:
         torch.save(seen, sys.argv[1])
+    for command in sys.argv[2:]:
+        app([*command.split(), "--devices", "2"], standalone_mode=False)

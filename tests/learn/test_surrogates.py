@@ -1,8 +1,11 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.overrides import TorchFunctionMode
 
 from snls_torch import learn
 from snls_torch.cli.simulate import DATASET_DEFAULTS
@@ -93,6 +96,66 @@ def test_other_precisions_train(dataset, kind, precision):
     metrics = learn.train(module, data, precision=precision, enable_progress_bar=False).logged_metrics
     assert learn.evaluate(module, data)["model"].errors[1] < 0.95 * before
     assert metrics["train/error"] < before
+
+
+class CudaTransforms(TorchFunctionMode):
+    """As on CUDA: autocast leaves their inputs alone, and nothing is promised for modes that no real field has."""
+
+    def __init__(self):
+        super().__init__()
+        self.count = 0
+
+    def __torch_function__(self, function, types, arguments=(), keywords=None):
+        name = getattr(function, "__name__", "")
+        if not name.startswith("fft_"):
+            return function(*arguments, **keywords or {})
+        with torch.autocast("cpu", enabled=False):
+            result = function(*arguments, **keywords or {})
+        if name.startswith("fft_irfft"):
+            modes = torch.arange(arguments[0].shape[-1])
+            is_real = 2 * modes % result.shape[-1] == 0
+            result = result + arguments[0].imag[..., is_real].sum(-1, keepdim=True)
+        self.count += 1
+        return result
+
+
+@pytest.mark.parametrize("kind", ["LocalTermSurrogate", "CoarseSurrogate", "FNOSurrogate"])
+def test_mixed_precision_under_the_rules_of_cuda(kind):
+    if kind == "FNOSurrogate":
+        pytest.importorskip("neuralop")
+    data = learn.SimulatedData({"n": 16, "samples": 4, "dt": 0.01, "t_end": 0.04, "save_every": 4, "dtype": "float32"})
+    model = getattr(learn, kind)(data.physics)
+    batch = data.pairs(range(2))
+    inputs = batch["before"], batch["increments"], batch["areas"]
+    expected = model(*inputs)
+    with torch.autocast("cpu", torch.bfloat16):
+        on_the_cpu = model(*inputs)
+        with CudaTransforms() as transforms:
+            found = model(*inputs)
+    assert transforms.count or kind == "LocalTermSurrogate"  # whose transforms are all in a kernel
+    assert torch.equal(found, on_the_cpu)
+    assert gap(found, expected) < (1e-2 if kind == "FNOSurrogate" else 1e-6)
+    found.abs().sum().backward()
+    assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
+
+
+@given(st.integers(4, 33), st.integers(2, 24))
+def test_the_spectral_layer_is_the_library_s_on_the_cpu(n, modes):
+    pytest.importorskip("neuralop")
+    from snls_torch.learn.surrogates.spectral_layer import SpectralConv, SpectralLayer
+
+    ours = SpectralLayer(2, 3, (modes,))
+    theirs = copy.deepcopy(ours)
+    x = torch.randn(5, 2, n)
+    found, expected = ours(x), SpectralConv.forward(theirs, x)
+    assert gap(found, expected) < 1e-5
+    (found.square().sum() + expected.square().sum()).backward()
+    assert gap(ours.weight.tensor.grad, theirs.weight.tensor.grad) < 1e-5
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "16-true"])
+def test_a_precision_that_would_round_the_equation_is_refused(cli, dataset, tmp_path, precision):
+    cli("surrogate train", dataset, f"--steps 1 --precision {precision} --out", tmp_path, fails="would round")
 
 
 def test_a_plain_run_is_no_data_set(cli, tmp_path):

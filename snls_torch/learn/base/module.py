@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.plugins import HalfPrecision
 
 from ...equations.snls import SNLS
 from ...io.formats.containers import load_tensors
@@ -33,6 +34,13 @@ class Learner(pl.LightningModule):
         super().__init__()
         warn_of_other_lightning(self)
         self.learning_rate, self.horizon = learning_rate, horizon
+
+    def setup(self, stage: str) -> None:
+        if isinstance(self.trainer.precision_plugin, HalfPrecision):
+            raise ValueError(
+                f"The precision {self.trainer.precision} would round the equation and its noise. "
+                "Use 32, 64 or bf16-mixed."
+            )
 
     def parameter_groups(self) -> Any:
         return self.parameters()

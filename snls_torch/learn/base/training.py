@@ -14,7 +14,7 @@ from ...io.base.files import exclusive
 from ...io.stored.settings import Settings
 from ...model.precision import require_double
 from .callbacks import ConservationMonitor
-from .cluster import placed
+from .cluster import placed, require_no_stray_checkpoint
 from .data import TransitionData
 from .module import Learner, read_checkpoint
 
@@ -91,7 +91,7 @@ def train(
         "logger": folder is not None and TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
         "enable_checkpointing": folder is not None,
     }
-    trainer = pl.Trainer(callbacks=callbacks, **placed(defaults | options))
+    trainer = pl.Trainer(callbacks=callbacks, **placed(defaults | options, folder))
     require_double(trainer.strategy.root_device)
     leads = trainer.is_global_zero
     with exclusive(folder) if folder and leads else contextlib.nullcontext():
@@ -100,6 +100,8 @@ def train(
             require_unused(folder, resume)
         if saved:
             _require_same(module, saved.parent)
+        else:
+            require_no_stray_checkpoint(trainer)
         with warnings.catch_warnings():  # the folder holds the lock
             warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty")
             trainer.fit(module, data, ckpt_path=saved, weights_only=True)

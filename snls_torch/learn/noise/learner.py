@@ -140,7 +140,7 @@ class NoiseLearner(Learner):
             # A spectrum shows in each mode alone, and in two dimensions the score is far sharper than in 2n.
             apart = (...,) if isinstance(self.noise, BasisNoise) else (..., None)
             loss = energy_score((observed / scales)[apart], (simulated / scales)[apart])
-        self.log("train/loss", loss, batch_size=len(observed), prog_bar=True)
+        self.log("train/loss", loss, batch_size=len(observed), prog_bar=True, sync_dist=True)
         for name, parameter in physical_parameters(self.equation).items():
             if parameter.numel() == 1:
                 self.log(f"equation/{name}", parameter.detach(), batch_size=1)

@@ -35,6 +35,8 @@ class FNOSurrogate(Surrogate):
         try:
             with warnings.catch_warnings():  # its import puts a filter of its own ahead of the program's
                 from neuralop.models import FNO
+
+                from .spectral_layer import SpectralLayer
         except ImportError as error:
             raise ValueError(
                 "The neural operator needs the fno extra: pip install '.[fno]' in the repository."
@@ -44,7 +46,7 @@ class FNOSurrogate(Surrogate):
             raise ValueError("keep_mass does not go with this data's noise, which changes the mass.")
         channels = 4 + NOISE_PIECES * (1 + self.equation.noise.is_complex)
         embedding = "grid" if "basis" in physics or "potential" in physics else None
-        self.network = FNO((modes,), channels, 2, width, positional_embedding=embedding)
+        self.network = FNO((modes,), channels, 2, width, positional_embedding=embedding, conv_module=SpectralLayer)
         self.keep_mass = keep_mass
         self.register_state_dict_post_hook(_drop_metadata)
 

@@ -60,7 +60,7 @@ class Surrogate(Propagator):
 
     def _error(self, batch: Batch, name: str) -> Tensor:
         error = relative_error(self(batch["before"], batch["increments"], batch["areas"]), batch["after"]).mean()
-        self.log(name, error, batch_size=len(batch["before"]), prog_bar=True)
+        self.log(name, error, batch_size=len(batch["before"]), prog_bar=True, sync_dist=True)
         return error
 
     def training_step(self, batch: Batch) -> Tensor:
