@@ -211,6 +211,6 @@ def test_a_large_file_is_read_as_a_small_one(tmp_path_factory, separator, top, f
 def test_plain_numbers_are_left_to_numpy(tmp_path):
     grid = snls.Grid(4096, 40, -20)
     u = snls.initial.rough(grid).numpy()
-    with mock.patch.object(text_reader, "decode", side_effect=AssertionError("the slow reader")):
+    with mock.patch.object(text_reader, "read_text", side_effect=AssertionError("the slow reader")):
         state = read_text(tmp_path, "4096\nx im re\n" + rows("{} {} {}", grid.x.numpy(), u.imag, u.real))
     assert (state.grid, gap(state.u, u)) == (grid, 0)

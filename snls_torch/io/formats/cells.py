@@ -1,13 +1,8 @@
 """Text as cells and numbers, as NumPy, MATLAB, Fortran, Julia, Mathematica, a spreadsheet or a person writes them."""
 
-import codecs
 import csv
 import re
 from fractions import Fraction
-from pathlib import Path
-
-from ...model.memory import size_text
-from ..base.limits import MAX_TEXT_BYTES
 
 SEPARATORS = (";", "\t", "|", ",", " ")
 _UNSIGNED = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][+-]?\d+)?"
@@ -26,37 +21,6 @@ _REWRITES = [
     (rf"(?<=[\d.]) *([+-]) *((?:{_UNSIGNED})?[ijI])\b", r"\1\2"),
     (r"(?<=[\d.])\+-", "-"),
 ]
-_CHARACTERS = str.maketrans(
-    {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "}
-)
-
-
-def decode(path: Path) -> str:
-    """Only digits and signs matter, so any legacy code page can be read as the Western one."""
-    if (size := path.stat().st_size) > MAX_TEXT_BYTES:
-        raise ValueError(
-            f"Text that is not plain numbers may have {size_text(MAX_TEXT_BYTES)}, not {size_text(size)}. Use .npy."
-        )
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = data.decode("utf-32")
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16")
-    elif data.count(0) > len(data) / 3:
-        text = data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be")
-    else:
-        try:
-            text = data.decode()
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="replace")
-    return in_plain_characters(text)
-
-
-def in_plain_characters(text: str) -> str:
-    text = re.sub(r"\r\n?", "\n", text.translate(_CHARACTERS))
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        raise ValueError("It is neither text nor a .npy, .npz, .pt, .xlsx, HDF5, netCDF or MATLAB file.")
-    return text
 
 
 def _rows_of_lists(text: str) -> str:

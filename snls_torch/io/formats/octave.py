@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from .cells import decode
 from .containers import Entry, held
+from .decoding import open_text, read_text
 
 _START = re.compile(r"^[#%] name: *(\S+)\s*\n[#%] type: *(?:global )?(.+?) *$", re.MULTILINE)
 
 
 def is_octave(path: Path) -> bool:
-    with path.open("rb") as file:
-        return bool(_START.search(file.read(2048).decode("latin-1").replace("\0", "").replace("\r", "\n")))
+    with open_text(path) as file:
+        return bool(_START.search(file.read(2048)))
 
 
 def _array(kind: str, block: str) -> np.ndarray:
@@ -29,7 +29,7 @@ def _array(kind: str, block: str) -> np.ndarray:
 
 
 def read_octave(path: Path) -> dict[str, Entry]:
-    _, *parts = _START.split(decode(path))
+    _, *parts = _START.split(read_text(path))
     blocks = zip(parts[::3], parts[1::3], parts[2::3], strict=True)
     numeric = re.compile(r"((float|u?int\d+) )?(complex )?(matrix|scalar)|(double_)?range")
     entries = {name: held(_array(kind, block)) for name, kind, block in blocks if numeric.fullmatch(kind)}

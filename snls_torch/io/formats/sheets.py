@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ...model.memory import require_memory
 from ..base.sources import question
-from .cells import in_plain_characters
+from .decoding import in_plain_characters
 from .text import Table, parse_table
 
 _NUMBER = re.compile(r"(?:^|;)[ (]*[-+\u2212]?[.,]?\d", re.MULTILINE)  # at the start of a cell

@@ -10,7 +10,8 @@ import numpy as np
 
 from ...model.messages import AmbiguityWarning, warn
 from ..base.naming import role_of
-from .cells import SEPARATORS, cells_of, content_lines, decode, number_in
+from .cells import SEPARATORS, cells_of, content_lines, number_in
+from .decoding import in_plain_characters, read_text
 from .headers import best_header, column_names, counts_rows, is_title, known
 from .plain import read_plain
 
@@ -131,7 +132,7 @@ def read_table(path: Path, skip: int | None = None) -> Table:
     if path.stat().st_size > PLAIN_BYTES and (plain := read_plain(path, skip)):
         values, top = plain
         with contextlib.suppress(ValueError):  # a fault is met again below, with its line
-            head = parse_table(top, skip=0) if top else Table(values[:1], None)
+            head = parse_table(in_plain_characters(top), skip=0) if top else Table(values[:1], None)
             if np.array_equal(head.values, values[:1]):
                 return Table(values, head.names)
-    return parse_table(decode(path), skip)
+    return parse_table(read_text(path), skip)

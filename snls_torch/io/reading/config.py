@@ -9,7 +9,7 @@ import yaml
 from ..base.errors import blame
 from ..base.facts import report
 from ..base.sources import split_variable
-from ..formats.cells import decode
+from ..formats.decoding import read_text
 from ..stored.settings import CONFIG_VERSION, NAMED_DATA
 
 FILE_KEYS = ("initial", "potential", "source", "spectrum", "basis", "covariance")
@@ -55,7 +55,7 @@ def parse_yaml(text: str) -> Any:
 def read_config(path: Path) -> dict[str, Any]:
     """The settings that a config gives. The files it names are looked for beside it first."""
     with blame(path):
-        values = parse_yaml(decode(path))
+        values = parse_yaml(read_text(path))
         if not isinstance(values, dict):
             raise ValueError("A config must be lines of `key: value`.")
         if (version := values.pop("format_version", "1")) not in map(str, range(1, CONFIG_VERSION + 1)):
