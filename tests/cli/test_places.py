@@ -89,6 +89,7 @@ def test_windows_never_replaces_an_open_file_and_waits_for_a_reader(whole, cli, 
     assert_same_run("a", "whole")
 
 
+@pytest.mark.filterwarnings("ignore:flock not supported")
 @pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
 def test_a_file_system_with_no_locks_and_no_reservations(whole, cli, monkeypatch, number):
     refusal = OSError(number, "unable to lock file")
@@ -103,14 +104,35 @@ def test_a_file_system_with_no_locks_and_no_reservations(whole, cli, monkeypatch
         return locked
 
     with monkeypatch.context() as patch:
-        for owner, name in ((fcntl, "flock"), (os, "posix_fallocate"), (os, "fsync")):
-            patch.setattr(owner, name, mock.Mock(side_effect=refusal), raising=False)
+        patch.setattr(fcntl, "flock", mock.Mock(side_effect=OSError(errno.ENOSYS, "not implemented")))
+        for name in ("posix_fallocate", "fsync"):
+            patch.setattr(os, name, mock.Mock(side_effect=refusal), raising=False)
         for name in ("open", "create"):
             patch.setattr(h5py.h5f, name, unless_unlocked(getattr(h5py.h5f, name)))
         with files.exclusive(Path("a")):
-            cli(FLAGS, "a", fails="Another run is writing.*no locks")
+            cli(FLAGS, "a", fails="Another run is writing")
         cli(FLAGS, "a")
     assert_same_run("a", "whole")
+
+
+@pytest.mark.filterwarnings("ignore:flock not supported")
+def test_with_no_flock_a_marker_that_was_left_behind_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", mock.Mock(side_effect=OSError(errno.ENOSYS, "not implemented")))
+    with files.exclusive(tmp_path):
+        marker = (tmp_path / ".lock").read_bytes()
+    (tmp_path / ".lock").write_bytes(marker)
+    with pytest.raises(ValueError, match=r"If none is, delete .*\.lock"), files.exclusive(tmp_path):
+        pass
+    (tmp_path / ".lock").unlink()
+    with files.exclusive(tmp_path):
+        assert (tmp_path / ".lock").exists()
+
+
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_that_refuses_a_lock_is_not_written_to(tmp_path, monkeypatch, number):
+    monkeypatch.setattr(fcntl, "flock", mock.Mock(side_effect=OSError(number, "no locks")))
+    with pytest.raises(OSError, match=r"cannot be locked .*no locks.*another --out"), files.exclusive(tmp_path):
+        pass
 
 
 def test_on_gpus_every_rank_has_work(monkeypatch):

@@ -73,28 +73,18 @@ def replace(draft: Path, path: Path) -> None:
             os.close(folder)
 
 
-def _has_flock(path: Path) -> bool:
-    if os.name != "posix":
-        return True
-    import fcntl
-
-    with path.open("a") as file, if_supported():
-        with contextlib.suppress(BlockingIOError):
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        return True
-    return False
-
-
 @contextlib.contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
-    """The lock dies with its process, so a killed run leaves none behind. Without `flock`, a file stands in for it."""
+    """One writer at a time. The lock dies with its process; where there is no `flock`, filelock uses a marker file."""
     folder.mkdir(parents=True, exist_ok=True)
-    is_hard = _has_flock(folder / ".lock")
-    lock = filelock.FileLock(folder / ".lock") if is_hard else filelock.SoftFileLock(folder / ".writing")
+    path = folder / ".lock"
     try:
-        held = lock.acquire(timeout=0)
+        held = filelock.FileLock(path).acquire(timeout=0)
     except filelock.Timeout:
-        stale = "" if is_hard else f" This file system has no locks: if that run is dead, delete {lock.lock_file}."
-        raise ValueError(f"Another run is writing to {folder}. Wait for it, or choose another --out.{stale}") from None
+        raise ValueError(
+            f"Another run is writing to {folder}. Wait for it, or choose another --out. If none is, delete {path}."
+        ) from None
+    except OSError as error:
+        raise OSError(f"{folder} cannot be locked against other runs ({error}). Choose another --out.") from error
     with held:
         yield
