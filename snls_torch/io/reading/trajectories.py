@@ -16,7 +16,7 @@ from ...model.messages import AmbiguityWarning, warn
 from ..base.errors import blame
 from ..base.facts import report, torus_facts
 from ..base.naming import find, without_unit
-from ..base.sources import Source, parse_source
+from ..base.sources import Source, parse_source, split_variable
 from ..stored.run import Run, is_run
 from ..stored.setup import physics_of
 from .axes import coordinates
@@ -56,6 +56,18 @@ class Trajectories:
     potential: Tensor | None = None
     physics: dict[str, Any] | None = None
     initial: Tensor | None = None
+
+
+def _parse(source: Path | str) -> Source:
+    """In a file of one thing `V=` names the values. Here it names the potential beside them."""
+    path, text = split_variable(source)
+    parts = (text or "").split(",")
+    potentials = [part for part in parts if part.replace(" ", "").startswith("V=")]
+    if not potentials:
+        return parse_source(source)
+    others = ",".join(part for part in parts if part not in potentials)
+    options = parse_source(f"{path}:{others}").options if others else {}
+    return Source(path, options | {"V": parse_source(f"{path}:{','.join(potentials)}").options["u"]})
 
 
 def _roughness_in_time(u: np.ndarray, t: np.ndarray, x: np.ndarray) -> float:
@@ -102,6 +114,8 @@ def _field(variables: Variables, wanted: Wanted, real: bool) -> Field:
 
 def _name_of_the_potential(variables: Variables, labels: Sequence[str]) -> str | None:
     """Only a sure name is read: `potential_energy` is none, and beside labelled fields `v` is one of them."""
+    if "V" in variables.options:
+        return variables.chosen("V")
     bare = {without_unit(name): name for name in variables.entries} | {name: name for name in variables.entries}
     if (name := "V" if "V" in bare else find(bare, "potential")) is not None:
         return bare[name]
@@ -224,7 +238,7 @@ def read_trajectories(
     """
     labels, ndim, intensity = labels_of(fields), whole_number(dimensions, "dimensions", 1), intensity or bool(initial)
     with blame(source):
-        parsed = parse_source(source)
+        parsed = _parse(source)
         if not parsed.options and is_run(parsed.path):
             found, facts = _from_run(parsed, intensity), ["the run's intensities" if intensity else "the run's states"]
         elif intensity:

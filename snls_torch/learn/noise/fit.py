@@ -23,7 +23,7 @@ from .calibration import Calibration, calibrate
 from .coordinates import Coordinates
 from .covariances import FreeSpectrum, LowRankBasis
 from .goodness import goodness_of_fit
-from .intervals import Estimate, Spectrum, refine
+from .intervals import AS_GOOD_AS_ZERO, Estimate, Spectrum, refine
 from .learner import NoiseLearner, check_choices
 from .residuals import Residuals
 from .results import NoiseFit, write_results
@@ -103,6 +103,8 @@ def _last_stage(module: NoiseLearner, data: ObservedData, calibration: Calibrati
     uncertainty = refine(residuals)
     module.floor, squares = coordinates.floor, power_by_shell(equation)
     _, low, high = uncertainty.of(coordinates, lambda: power_by_shell(fitted))
+    if len(squares):
+        low = torch.where(squares < AS_GOOD_AS_ZERO * squares.max(), 0, low)
     estimates = {}
     for name, parameter in physical_parameters(equation).items():
         quantity = equation.potential.about_its_mean if name == "potential" else parameter.clone

@@ -15,11 +15,12 @@ import torch
 from torch import Tensor
 
 from ..base.data import SnapshotData
-from .coordinates import Coordinates
+from .coordinates import TINY, Coordinates
 from .residuals import Residuals
 from .scores import Scores, score
 
 MOST_ROUNDS = 8
+AS_GOOD_AS_ZERO = 1000 * TINY  # of the largest variance
 NEAR, NEAR_IN_EACH = 2.5, 7.0  # standard errors. From there one step is as good as more.
 
 
@@ -101,7 +102,10 @@ def refine(residuals: Residuals) -> Uncertainty:
         gain, blind = _gain(scores, sizes)
         influence = scores.values @ gain.T
         step, error = influence.sum(0), influence.std(0) * len(influence) ** 0.5
-        distance = (torch.where(is_variance, (start + step).clamp(min=0) - start, step) / error)[error > 0].abs()
+        # A variance that is truly zero, as that of KdV's mean, stays many of its own tiny errors above that.
+        is_zero = is_variance & (start < AS_GOOD_AS_ZERO * sizes) & (start + step < start / 2)
+        change = torch.where(is_variance, (start + step).clamp(min=0) - start, step)
+        distance = (torch.where(is_zero, 0, change) / error)[error > 0].abs()
         if has_converged := bool(distance.square().mean() < NEAR**2 and distance.max() < NEAR_IN_EACH):
             coordinates.set(start + step)
             break
