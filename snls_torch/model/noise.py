@@ -26,6 +26,7 @@ from .fourier import each_axis, interpolated, mirrored, pad, to_grid
 from .grid import Grid, arguments, mesh, mode_numbers, on_cpu, require_line, squared_wavenumbers
 from .holder import Holder
 from .precision import superposed
+from .real_fields import real_field
 from .spectra import PowerLaw
 
 
@@ -253,7 +254,7 @@ class SpectralNoise(Noise):
         if self.is_complex:
             amplitude = torch.cat([amplitude[..., : (n + 1) // 2], amplitude[..., 1:].flip(-1)], -1)
             return torch.fft.ifft(amplitude.unsqueeze(-2) * draws, norm="forward")
-        return torch.fft.irfft(amplitude.unsqueeze(-2) * draws, n, norm="forward")
+        return real_field(amplitude.unsqueeze(-2) * draws, (n,), norm="forward")
 
     def power(self, grid: Grid, like: Tensor) -> Tensor:
         """(kappa phi)^2 at every mode, in FFT order."""

@@ -11,6 +11,7 @@ from ..equations.schrodinger import Schrodinger
 from ..model.checks import batch_shape, coefficient, host_any
 from ..model.fourier import each_axis, mirrored
 from ..model.grid import arguments
+from ..model.real_fields import real_field
 
 
 class Landscape:
@@ -55,7 +56,7 @@ class Landscape:
         if multiplier is None and self.kept is None:
             return u
         factor = multiplier if self.kept is None else self.kept if multiplier is None else self.kept * multiplier
-        return torch.fft.irfftn(factor * torch.fft.rfftn(u, dim=self.grid.dims), self.grid.shape, self.grid.dims)
+        return real_field(factor * torch.fft.rfftn(u, dim=self.grid.dims), self.grid.shape)
 
     def _own(self, u: Tensor) -> Tensor:
         return self.equation.interaction(self.weight * u * u, self.c)
