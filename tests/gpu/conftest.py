@@ -46,6 +46,14 @@ def _tools(nvrtc):
 
 
 @pytest.fixture
+def _pretending(_tools, monkeypatch):
+    """For a test that starts processes of `pretend.py`."""
+    if torch.backends.cuda.is_built():
+        pytest.skip("needs a build of torch without CUDA, which can be given devices that are not there")
+    monkeypatch.setenv(host.PRETENCE, str(host.pretence()))
+
+
+@pytest.fixture
 def driver(_tools):
     """The stand-in. A test that expects it to refuse a call, or a kernel to crash, must take that note away."""
     from tests.gpu.stand_in import stand_in
@@ -55,7 +63,7 @@ def driver(_tools):
     assert (driver.refused, driver.crash, driver.contexts) == ([], None, [])
 
 
-@pytest.fixture(params=["stand-in", "gpu"])
+@pytest.fixture(params=["stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
 def device(request):
     """Where to put tensors so that the CUDA back end takes them."""
     if request.param == "gpu":

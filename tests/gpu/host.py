@@ -2,6 +2,7 @@
 
 import atexit
 import functools
+import importlib.util
 import platform
 import re
 import shutil
@@ -13,6 +14,7 @@ import numpy as np
 
 HERE = Path(__file__).parent
 COMPILER = shutil.which("g++") if platform.system() == "Linux" else None
+PRETENCE = "SNLS_PRETENCE"  # the variable in which a test hands its processes that library, built once
 GAP = 2**14  # bytes between two arrays
 _ENTRY = """
 struct Parameters {{ {fields} }};
@@ -34,6 +36,14 @@ def compiled(*arguments, text=None):
     done = subprocess.run([COMPILER, "-o", output, *arguments], input=text, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[:4000]
     return output
+
+
+@functools.cache
+def pretence():
+    """The library of `pretend.py`."""
+    torch = Path(importlib.util.find_spec("torch").origin).parent
+    flags = f"-I{torch}/include", f"-L{torch}/lib", f"-Wl,-rpath,{torch}/lib", "-lc10", "-ltorch_cpu"
+    return compiled("-std=c++20", "-shared", "-fPIC", HERE / "pretend.cpp", *flags)
 
 
 def signature(text):

@@ -7,17 +7,14 @@ Torch cannot forget such a device, which is why this needs a process of its own.
 
 import ctypes
 import functools
-import importlib.util
+import os
 import runpy
 import sys
 import types
-from pathlib import Path
 
 from tests.gpu import host
 
-_TORCH = Path(importlib.util.find_spec("torch").origin).parent
-_FLAGS = f"-I{_TORCH}/include", f"-L{_TORCH}/lib", f"-Wl,-rpath,{_TORCH}/lib", "-lc10", "-ltorch_cpu"
-_library = ctypes.PyDLL(host.compiled("-std=c++20", "-shared", "-fPIC", host.HERE / "pretend.cpp", *_FLAGS))
+_library = ctypes.PyDLL(os.environ.get(host.PRETENCE) or host.pretence())
 
 import torch  # noqa: E402  (it looks for its devices only once)
 from torch.utils._python_dispatch import TorchDispatchMode  # noqa: E402
@@ -85,9 +82,7 @@ for _function in (aten.empty_strided.default, aten.empty.memory_format, aten.cop
 _properties = types.SimpleNamespace(name="Stand-in", major=8, minor=0, total_memory=2**33)
 _answers = {"is_available": True, "device_count": 2, "get_device_properties": _properties, "get_rng_state_all": []}
 _answers |= {"current_device": 0, "get_device_capability": (8, 0), "get_device_name": _properties.name}
-_answers |= dict.fromkeys(
-    ["_lazy_init", "set_device", "empty_cache", "set_rng_state_all", "is_current_stream_capturing"]
-)
+_answers |= dict.fromkeys(["_lazy_init", "set_device", "set_rng_state_all", "is_current_stream_capturing"])
 vars(torch.cuda).update({name: lambda *_, answer=answer: answer for name, answer in _answers.items()})
 
 with stand_in() as driver, _Devices():

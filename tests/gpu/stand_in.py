@@ -1,5 +1,6 @@
 """A machine with GPUs, where there are none. Everything of the package's runs, from `solve` down to the driver."""
 
+import collections
 import contextlib
 import functools
 import hashlib
@@ -10,7 +11,7 @@ from cuda.bindings import driver as bindings
 
 from snls_torch.kernels.cuda import driver as calls
 from snls_torch.kernels.cuda import nvrtc
-from snls_torch.solver import backends, graph_engine
+from snls_torch.solver import backends, graph_cache
 from tests.gpu.driver import Driver, Image
 from tests.gpu.streams import Streams
 
@@ -47,6 +48,9 @@ def stand_in():
         patch.setattr(torch.Tensor, "data_ptr", noted_address)
         for name in Streams.NAMES:
             patch.setattr(torch.cuda, name, getattr(driver.torch, name))
+        patch.setattr(torch.backends.cuda, "cufft_plan_cache", collections.defaultdict(lambda: driver.torch.plans))
+        for name in ("_kept", "_plans_seen", "_alive"):
+            patch.setattr(graph_cache, name, type(getattr(graph_cache, name))())
         patch.setattr(nvrtc, "compile_for", noted_image)
         patch.setattr(bindings, "cuLaunchKernel", typed_launch)
         patch.setattr(backends, "processor", lambda u: "cuda" if driver.takes(u) else processor(u))
@@ -55,5 +59,5 @@ def stand_in():
             yield driver
         finally:
             driver.finish(seconds=1)
-            for cached in (calls.gpu, calls._binary, graph_engine._shelf):
+            for cached in (calls.gpu, calls._binary):
                 cached.cache_clear()

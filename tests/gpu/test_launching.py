@@ -137,7 +137,7 @@ def test_without_the_extra_one_message_says_how_to_go_faster(driver, monkeypatch
     monkeypatch.setitem(sys.modules, "cuda", None)
     monkeypatch.setattr(backends, "has_bindings", backends.has_bindings.__wrapped__)
     assert_falls_back(r"pip install '.\[cuda\]'")
-    assert set(driver.calls) == {"capture", "replay"}
+    assert set(driver.calls) == {"empty_cache", "capture", "replay"}
 
 
 @pytest.mark.parametrize(
@@ -238,7 +238,6 @@ def test_an_empty_batch_launches_nothing(driver):
     assert [launch.blocks for launch in driver.launches] == [3]
 
 
-@pytest.mark.skipif(torch.backends.cuda.is_built(), reason="needs a build of torch without CUDA")
-@pytest.mark.usefixtures("_tools")
+@pytest.mark.usefixtures("_pretending")
 def test_unchanged_programs_on_the_second_of_two_devices(tmp_path):
     assert "Everything agrees" in python("-m", "tests.gpu.pretend", "tests/gpu/programs.py", tmp_path, cwd=ROOT).stdout

@@ -6,7 +6,7 @@ import torch
 import snls_torch as snls
 from tests.support import SCHEMES, gap, gradient_of_data, setting, silence
 
-pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")]
 
 
 @pytest.mark.parametrize(("n", "dt"), [(16, 0.01), (20, 1e-4), (256, 1e-4), (2048, 1e-4)])

@@ -75,7 +75,7 @@ def test_a_graph_that_fails_leaves_the_work_to_plain_torch(method, cause, driver
         found = run(snls.Strang())
     with silence():
         assert torch.equal(run(snls.Strang()), found)
-    assert (driver.calls, torch.equal(found, run(snls.Strang(), "torch"))) == (["capture"], True)
+    assert (driver.calls, torch.equal(found, run(snls.Strang(), "torch"))) == (["empty_cache", "capture"], True)
 
 
 def test_a_large_batch_is_not_captured_and_fused_names_the_sizes(driver, monkeypatch):
