@@ -22,7 +22,7 @@ METHODS = {
 
 def time_to_error() -> list[Row]:
     """Each method takes the longest step 2^-j that meets the target. Ours draws its noise while it is timed."""
-    from . import peers
+    from . import jax_peers, sde_peer
 
     work = Workload(64, 256, 2.0**-FINEST, int(T_END * 2**FINEST))
     record = work.record(moments=2)
@@ -40,8 +40,9 @@ def time_to_error() -> list[Row]:
             return lambda: solve(path).final, solve
         w = work.fields(increments.unflatten(1, (round(T_END / dt), -1)).sum(2))
         if name.startswith("torchsde"):
-            return (functools.partial(peers.torchsde_solve, u0, w, dt, name.split()[1], space),) * 2
-        compiled, arrays = peers.jax_strang(64, dt), [peers.jax.numpy.asarray(tensor.numpy()) for tensor in (u0, w)]
+            return (functools.partial(sde_peer.torchsde_solve, u0, w, dt, name.split()[1], space),) * 2
+        compiled = jax_peers.jax_strang(dt)
+        arrays = [jax_peers.jax.numpy.asarray(tensor.numpy()) for tensor in (u0, w)]
         return (lambda: torch.from_numpy(np.array(compiled(*arrays))),) * 2
 
     def longest_step(name: str, space: str) -> tuple[Row, Callable[[], Any]]:

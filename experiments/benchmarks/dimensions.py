@@ -32,7 +32,7 @@ def ours(equation: snls.GrossPitaevskii, u: Tensor, steps: int, **options: Any) 
 
 def under_jax(equation: snls.GrossPitaevskii, u: Tensor, steps: int) -> Callable[[], Any]:
     """Neighbouring half steps of the linear flow are merged, which halves the transforms."""
-    from .peers import jax
+    from .jax_peers import jax
 
     xp = jax.numpy
 

@@ -8,16 +8,17 @@ import numpy as np
 from torch import Tensor
 
 from ..common import SCHEMES, Row, peak_megabytes
+from .peers import eager_midpoint
 from .workload import USUAL, Workload, gradient_of, require_agreement
 
 
 def backward() -> list[Row]:
     """Forward plus backward, in microseconds for each step of each path."""
-    from . import peers
+    from .jax_peers import jax, jax_gradient, jax_midpoint
 
     def row(work: Workload) -> Row:
         path = work.record(moments=2)
-        w, arrays = work.fields(path.increments), peers.jax.numpy.asarray
+        w = work.fields(path.increments)
 
         def run(name: str, u: Tensor) -> Tensor:
             return work.solve(u, path=path, scheme=SCHEMES[name]).final
@@ -26,13 +27,13 @@ def backward() -> list[Row]:
         for name in names:
             runs[name] = functools.partial(gradient_of, functools.partial(run, name), work.u0)
             runs[name, "forward"] = functools.partial(run, name, work.u0)
-        runs["eager"] = functools.partial(gradient_of, lambda u: peers.eager_midpoint(u, w, work.dt), work.u0)
-        compiled = peers.jax_midpoint(work.n, work.dt, iterations=int(work.solve().stats.max_iterations.max()))
-        jax_gradient = peers.jax.jit(peers.jax.grad(lambda u, w: (compiled(u, w).real ** 3).sum()))
-        inputs = arrays(work.u0.numpy()), arrays(w.numpy())
-        runs["jax"] = lambda: jax_gradient(*inputs).block_until_ready()
+        eager = eager_midpoint(work.u0, work.dt)
+        runs["eager"] = functools.partial(gradient_of, lambda u: eager(u, w), work.u0)
+        compiled = jax_gradient(jax_midpoint(work.dt, iterations=int(work.solve().stats.max_iterations.max())))
+        inputs = [jax.numpy.asarray(tensor.numpy()) for tensor in (work.u0, w)]
+        runs["jax"] = lambda: compiled(*inputs).block_until_ready()
         require_agreement(runs["eager"](), expected := runs["midpoint"]())
-        require_agreement(np.conj(runs["jax"]()), expected, 1e-7)
+        require_agreement(np.asarray(runs["jax"]()), expected, 1e-7)
         costs = work.costs(runs)
         return {
             "n x batch": work.name,

@@ -1,36 +1,48 @@
-"""The same schemes as a careful user would write them: in eager PyTorch, under `jax.jit`, and with torchsde.
+"""The same schemes as a careful user would write them, in eager PyTorch. `jax_peers.py` compiles the same formulas.
 
-All are on the torus of length 2 pi with lam = 1, and are handed their noise fields `w`, (steps, batch, n), ready made.
+All are on the torus of length 2 pi with lam = 1, and are handed their noise fields `w`, (steps, batch, *grid), ready
+made. Those that are built for a state `like` work in its precision and on its device.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import torch
-import torchsde
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-jax.config.update("jax_enable_x64", True)
 Array = Any
 TOL = 1e-13
 
 
 class Spectral:
-    """Transforms and multipliers for `torch` or `jax.numpy`, and an even n."""
+    """Transforms and multipliers for `torch` or `jax.numpy`. The midpoint rule needs one axis, of an even length."""
 
-    def __init__(self, xp: Any, n: int, dt: float) -> None:
-        self.xp, self.n, self.dt = xp, n, dt
-        k, wide = (np.fft.fftfreq(size, 1 / size) for size in (n, 2 * n))
-        self.k, self.over_k = xp.asarray(k), xp.asarray(np.where(k, 1, 0) / np.where(k, k, 1))
-        self.flow, self.wide_flow = (xp.asarray(np.exp(-1j * dt * modes**2)) for modes in (k, wide))
+    def __init__(self, xp: Any, shape: Sequence[int], dt: float, single: bool = False, device: Any = None) -> None:
+        def real(values: np.ndarray) -> Array:
+            return xp.asarray(values.astype(np.float32 if single else np.float64), device=device)
+
+        def flow(squares: np.ndarray) -> Array:
+            return xp.asarray(np.exp(-1j * dt * squares).astype(np.complex64 if single else complex), device=device)
+
+        self.xp = xp
+        self.dt = dt
+        self.n = shape[-1]
+        self.axes = tuple(range(-len(shape), 0))
+        modes = [np.fft.fftfreq(size, 1 / size) for size in shape]
+        k = modes[-1]
+        self.k = real(k)
+        self.over_k = real(np.where(k, 1, 0) / np.where(k, k, 1))
+        self.flow = flow(np.square(np.meshgrid(*modes, indexing="ij")).sum(0))
+        self.wide_flow = flow(np.fft.fftfreq(2 * self.n, 0.5 / self.n) ** 2)
 
     def modes(self, u: Array) -> Array:
-        return self.xp.fft.fft(u, norm="forward")
+        return self.xp.fft.fftn(u, None, self.axes, "forward")
 
     def values(self, v: Array) -> Array:
-        return self.xp.fft.ifft(v, norm="forward")
+        return self.xp.fft.ifftn(v, None, self.axes, "forward")
 
     def padded(self, v: Array) -> Array:
         return self.values(
@@ -62,87 +74,52 @@ class Spectral:
         )
         return self.values(self.flow * self.modes(2 * stage - u))
 
+    def strang_step(self, v: Array, w: Array) -> Array:
+        """A kick and then a whole flow, of modes: the half flows of neighbouring steps are merged."""
+        u = self.values(v)
+        return self.flow * self.modes(u * self.xp.exp(-1j * (w + self.dt * (u.real**2 + u.imag**2))))
 
-def _change(new: Array, old: Array) -> Array:
+
+def change(new: Array, old: Array) -> Array:
+    """The square of the largest difference."""
     difference = new - old
     return (difference.real**2 + difference.imag**2).max()
 
 
-def eager_midpoint(u: Tensor, w: Tensor, dt: float) -> Tensor:
+def _spectral_for(like: Tensor, dt: float) -> Spectral:
+    return Spectral(torch, like.shape[1:], dt, like.dtype == torch.complex64, like.device)
+
+
+def eager_midpoint(
+    like: Tensor, dt: float, iterations: int | None = None, recompute: bool = False
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """To the tolerance, or with a set number of iterations, which a CUDA graph needs.
+
+    With `recompute`, the backward pass takes each step again, so that only one step's iterations are in memory.
+    """
+
     def converge(update: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
-        while _change(new := update(point), point) > TOL**2:
-            point = new
+        if iterations:
+            for _ in range(iterations):
+                point = update(point)
+            return point
+        new = update(point)
+        while change(new, point) > TOL**2:
+            point, new = new, update(new)
         return new
 
-    spectral = Spectral(torch, u.shape[-1], dt)
-    for field in w:
-        u = spectral.midpoint_step(u, field, converge)
-    return u
+    step = functools.partial(_spectral_for(like, dt).midpoint_step, converge=converge)
+    if recompute:
+        step = functools.partial(checkpoint, step, use_reentrant=False, preserve_rng_state=False)
+    return lambda u, w: functools.reduce(step, w, u)
 
 
-def jax_midpoint(n: int, dt: float, iterations: int | None = None) -> Callable[[Array, Array], Array]:
-    """To the tolerance, or with a set number of iterations, which `jax.grad` needs."""
+def eager_strang(like: Tensor, dt: float) -> Callable[[Tensor, Tensor], Tensor]:
+    half = _spectral_for(like, dt / 2)
+    whole = _spectral_for(like, dt)
 
-    def converge(update: Callable[[Array], Array], point: Array) -> Array:
-        def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            new = update(state[0])
-            return new, _change(new, state[0])
+    def run(u: Tensor, w: Tensor) -> Tensor:
+        v = functools.reduce(whole.strang_step, w, half.flow * half.modes(u))
+        return half.values(half.flow.conj() * v)
 
-        if iterations:
-            return jax.lax.fori_loop(0, iterations, lambda _, z: update(z), point)
-        return jax.lax.while_loop(lambda state: state[1] > TOL**2, again, (point, 1.0))[0]
-
-    spectral = Spectral(jax.numpy, n, dt)
-    return jax.jit(lambda u, w: jax.lax.scan(lambda u, w: (spectral.midpoint_step(u, w, converge), None), u, w)[0])
-
-
-def jax_strang(n: int, dt: float) -> Callable[[Array, Array], Array]:
-    """With the half flows of neighbouring steps merged."""
-    half, whole = Spectral(jax.numpy, n, dt / 2), Spectral(jax.numpy, n, dt)
-
-    def step(v: Array, w: Array) -> tuple[Array, None]:
-        u = whole.values(v)
-        return whole.flow * whole.modes(u * jax.numpy.exp(-1j * (w + dt * (u.real**2 + u.imag**2)))), None
-
-    return jax.jit(lambda u, w: half.values(half.flow.conj() * jax.lax.scan(step, half.flow * half.modes(u), w)[0]))
-
-
-class _Interaction(torchsde.SDEStratonovich):
-    """The equation for exp(i t k^2) v, with real and imaginary parts apart. The noise is never a matrix."""
-
-    def __init__(self, n: int, space: str) -> None:
-        super().__init__("general")
-        self.spectral, self.galerkin = Spectral(torch, n, 0.0), space == "Galerkin"
-
-    def f_and_g_prod(self, t: Tensor, y: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
-        spectral, flow = self.spectral, torch.exp(-1j * t * self.spectral.k**2)
-        v = flow * torch.view_as_complex(y.unflatten(-1, (-1, 2)))
-        u = spectral.padded(v) if self.galerkin else spectral.values(v)
-        cubic = spectral.modes((u.real**2 + u.imag**2) * u)
-        terms = spectral.inner(cubic) if self.galerkin else cubic, spectral.modes(w * u[..., :: 1 + self.galerkin])
-        drift, noise = (torch.view_as_real(-1j * flow.conj() * term).flatten(-2) for term in terms)
-        return drift, noise
-
-
-class _Replay(torchsde.BaseBrownian):
-    """Hands out stored fields, which is faster than any of the library's own Brownian motions."""
-
-    dtype, device, levy_area_approximation = torch.float64, torch.device("cpu"), "none"
-    shape: Any = None
-
-    def __init__(self, w: Tensor, dt: float) -> None:
-        self.w, self.dt, self.shape = w, dt, w.shape[1:]
-
-    def __call__(self, start: Tensor, *_: Any, **__: Any) -> Tensor:
-        return self.w[round(float(start) / self.dt)]
-
-    def __repr__(self) -> str:
-        return "Replay"
-
-
-def torchsde_solve(u: Tensor, w: Tensor, dt: float, method: str, space: str = "Galerkin") -> Tensor:
-    equation, times = _Interaction(u.shape[-1], space), torch.tensor([0, len(w) * dt], dtype=torch.float64)
-    start = torch.view_as_real(equation.spectral.modes(u)).flatten(-2)
-    end = torchsde.sdeint(equation, start, times, _Replay(w, dt), method, dt)[-1]
-    v = torch.view_as_complex(end.unflatten(-1, (-1, 2)))
-    return equation.spectral.values(torch.exp(-1j * times[-1] * equation.spectral.k**2) * v)
+    return run

@@ -13,6 +13,7 @@ import torch
 import snls_torch as snls
 
 from ..common import SCHEMES, Row, best_times
+from .peers import eager_midpoint
 from .workload import USUAL, Workload, require_agreement
 
 
@@ -28,24 +29,27 @@ def _peak_rate(threads: int) -> float:
 
 def forward() -> list[Row]:
     """The midpoint rule beside its peers, on the same recorded noise."""
-    from . import peers
+    from .jax_peers import jax, jax_midpoint
 
     def row(work: Workload) -> Row:
         path = work.record()
-        solution, w, compiled = work.solve(path=path), work.fields(path.increments), peers.jax_midpoint(work.n, work.dt)
-        arrays = [peers.jax.numpy.asarray(tensor.numpy()) for tensor in (work.u0, w)]
+        solution = work.solve(path=path)
+        w = work.fields(path.increments)
+        eager = eager_midpoint(work.u0, work.dt)
+        compiled = jax_midpoint(work.dt)
+        arrays = [jax.numpy.asarray(tensor.numpy()) for tensor in (work.u0, w)]
         require_agreement(np.asarray(compiled(*arrays)), solution.final)
-        require_agreement(peers.eager_midpoint(work.u0, w, work.dt), solution.final)
+        require_agreement(eager(work.u0, w), solution.final)
         costs = work.costs(
             {
                 "ours": lambda: work.solve(path=path),
                 "drawing the noise": work.solve,
-                "eager": lambda: peers.eager_midpoint(work.u0, w, work.dt),
+                "eager": lambda: eager(work.u0, w),
                 "jax.jit": lambda: compiled(*arrays).block_until_ready(),
             }
         )
         transforms = 20 * float(solution.stats.iterations.double().mean()) / work.steps + 3
-        rate = transforms * 5 * work.n * math.log2(work.n) / (1e-6 * costs["ours"])
+        rate = transforms * 5 * work.points * math.log2(work.points) / (1e-6 * costs["ours"])
         peak = _peak_rate(min(work.batch, torch.get_num_threads()))
         return {
             "n x batch": work.name,

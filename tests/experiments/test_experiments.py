@@ -2,7 +2,6 @@ import dataclasses
 
 import numpy as np
 import pytest
-import torch
 
 import snls_torch as snls
 from experiments.benchmarks import dimensions
@@ -83,17 +82,19 @@ def test_the_start_of_the_supercontinuum_equals_that_of_gnlse(exact):
 def test_the_peers_do_the_same_work():
     pytest.importorskip("jax")
     pytest.importorskip("torchsde")
-    from experiments.benchmarks import peers
+    from experiments.benchmarks import jax_peers, peers, sde_peer
     from experiments.benchmarks.workload import Workload
 
     work = Workload(16, 2, 1e-3, 10)
     w, ours = work.fields(work.record().increments), work.solve().final
-    assert gap(peers.eager_midpoint(work.u0, w, work.dt), ours) < 1e-11
-    assert gap(np.array(peers.jax_midpoint(16, work.dt)(work.u0.numpy(), w.numpy())), ours) < 1e-11
-    assert gap(peers.torchsde_solve(work.u0, w, work.dt, "heun"), ours) < 1e-3
+    assert gap(peers.eager_midpoint(work.u0, work.dt)(work.u0, w), ours) < 1e-11
+    assert gap(np.array(jax_peers.jax_midpoint(work.dt)(work.u0.numpy(), w.numpy())), ours) < 1e-11
+    assert gap(sde_peer.torchsde_solve(work.u0, w, work.dt, "heun"), ours) < 1e-3
     splitting = work.solve(scheme=snls.GaussSplitting()).final
-    assert gap(peers.torchsde_solve(work.u0, w, work.dt, "heun", "collocation"), splitting) < 1e-3
-    assert gap(torch.tensor(np.array(peers.jax_strang(16, work.dt)(work.u0.numpy(), w.numpy()))), ours) < 1e-2
+    assert gap(sde_peer.torchsde_solve(work.u0, w, work.dt, "heun", "collocation"), splitting) < 1e-3
+    strang = work.final(scheme=snls.Strang())
+    assert gap(np.array(jax_peers.jax_strang(work.dt)(work.u0.numpy(), w.numpy())), strang) < 1e-13
+    assert gap(peers.eager_strang(work.u0, work.dt)(work.u0, w), strang) < 1e-13
 
 
 def test_the_other_peers_do_the_same_work():
