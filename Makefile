@@ -9,7 +9,7 @@ RESOLVE := $(BIN)/uv pip compile pyproject.toml --all-extras --no-annotate --pyt
 PLATFORMS := x86_64-manylinux_2_28 aarch64-manylinux_2_28 aarch64-apple-darwin x86_64-pc-windows-msvc
 PYTHONS := 3.11 3.12 3.13
 
-.PHONY: run test lint lock check-lock benchmark cuda-figures
+.PHONY: run test lint lock check-lock benchmark gpu-report cuda-figures
 
 run: .venv/base
 	$(BIN)/snls simulate --n 256 --samples 64 --initial rough --kappa 0.5 --dt 1e-3 --t-end 5
@@ -40,6 +40,9 @@ check-lock: .venv/uv
 
 benchmark: .venv/peers
 	$(BIN)/python -m experiments.benchmarks
+
+gpu-report: .venv/test
+	$(BIN)/python -m experiments.gpu_report
 
 cuda-figures: .venv/test
 	$(BIN)/python -m tests.gpu.pretend tests/gpu/figures.py

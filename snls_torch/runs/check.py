@@ -48,7 +48,7 @@ STEPS, DT = 16, 1e-3
 _ROW = "  {:<36}{:>8}{:>11}{:>20}{:>20}  {}"
 
 
-def _installed(package: str) -> str:
+def installed(package: str) -> str:
     try:
         return f"{package} {importlib.metadata.version(package)}"
     except importlib.metadata.PackageNotFoundError:
@@ -57,7 +57,7 @@ def _installed(package: str) -> str:
 
 def _nvidia() -> Iterator[str]:
     yield f"torch for CUDA {torch.version.cuda}" if torch.version.cuda else "torch without CUDA"
-    yield _installed("cuda-bindings")
+    yield installed("cuda-bindings")
     try:
         if backends.has_bindings():
             with loading("NVIDIA's bindings"):
@@ -98,12 +98,17 @@ def _microseconds(seconds: float) -> str:
     return f"{1e6 * seconds:{'.3g' if seconds < 1e-4 else ',.0f'}}"
 
 
+def expects_kernel(grid: Grid, device: torch.device) -> bool:
+    """Whether it is a fault if the shipped schemes do not run as kernels there."""
+    kind = backends.processor(torch.empty(0, device=device))
+    return kind == "cpu" or (kind == "cuda" and grid.n in SIZES and backends.has_bindings())
+
+
 def _compare(case: Case, device: torch.device, on_cpu: dict[Case, Run]) -> tuple[str, bool]:
     """A line of the table, and whether all is well. A GPU must also give what the CPU gave, noise included."""
     name = f"{case.scheme}, n = {case.n}, {str(case.dtype).removeprefix('torch.')}"
     try:
-        kind = backends.processor(torch.empty(0, device=device))
-        has_kernel = kind == "cpu" or (kind == "cuda" and case.n in SIZES and backends.has_bindings())
+        has_kernel = expects_kernel(Grid(case.n), device)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solving on the slower torch back end")
             warnings.filterwarnings("error", "Solving without CUDA graphs")
@@ -120,19 +125,26 @@ def _compare(case: Case, device: torch.device, on_cpu: dict[Case, Run]) -> tuple
     return _ROW.format(name, *[f"{x:.0e}" for x in worst], *speeds, verdict), agrees
 
 
-def check(say: Callable[[str], None]) -> int:
-    """Says each line as soon as it is known. Returns the number of comparisons that failed."""
-    packages = ", ".join(map(_installed, ("torch", "numpy", "llvmlite")))
+def describe_machine(say: Callable[[str], None]) -> None:
+    """The versions and the devices."""
+    packages = ", ".join(map(installed, ("torch", "numpy", "llvmlite")))
     say(f"snls_torch {__version__}, Python {platform.python_version()}, {packages}\n{platform.platform()}")
     say(", ".join(_nvidia()))
-    devices, on_cpu, failures = _devices(), dict[Case, Run](), 0
+    devices = _devices()
     say("\n".join([f"{device}: {description}" for device, description in devices.items()]))
     if len(devices) == 1:
         say("CUDA devices: none")
     elif not backends.has_bindings():
         say(f"The CUDA kernels {backends.NEED_THE_EXTRA}.")
+
+
+def check(say: Callable[[str], None]) -> int:
+    """Says each line as soon as it is known. Returns the number of comparisons that failed."""
+    describe_machine(say)
+    on_cpu: dict[Case, Run] = {}
+    failures = 0
     say("\nRelative differences of the fused back end from torch, and microseconds for one step of one sample:")
-    for device in devices:
+    for device in _devices():
         head = f"{device}, {SAMPLES[device.type]} samples", "values", "gradients", "fused / torch", "with the gradient"
         say("\n" + _ROW.format(*head, "").rstrip())
         for case in CASES:

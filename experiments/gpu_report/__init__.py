@@ -1,0 +1,1 @@
+"""All that only a GPU can show, in one Markdown report: python -m experiments.gpu_report"""
