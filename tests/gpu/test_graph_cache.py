@@ -107,14 +107,13 @@ def cleared_and_filled_again(cache):
 
 def shrunk_for_a_while(cache):
     capacity = cache.max_size
-    other_transforms(1)
     cache.max_size = 1
     cache.max_size = capacity
 
 
 def overrun_and_enlarged(cache):
-    cache.max_size = 20
-    other_transforms(20)
+    cache.max_size = cache.size
+    other_transforms(cache.size - 1)
     cache.max_size = 100
 
 
@@ -123,7 +122,8 @@ def overrun_and_enlarged(cache):
 )
 def test_no_graph_outlives_its_plans(lose_plans, driver):
     with driver.torch.plans as cache:
-        assert replays_rightly(driver)
+        final()
+        final()  # whose replays do not count as a use of their plans
         lose_plans(cache)
         assert replays_rightly(driver)
         other_transforms(3)  # which cost no plan of ours
