@@ -43,6 +43,8 @@ def test_a_step_is_captured_in_a_cuda_graph():
     with torch.cuda.graph(graph):
         state.copy_(stepper(state, step)[0])
         step += 1
+    state.copy_(u)  # a replay reads what the tensors hold then
+    step.zero_()
     for _ in range(5):
         graph.replay()
     assert gap(state.cpu(), snls.solve(equation, u, 5e-3, 1e-3).final) < 1e-11
