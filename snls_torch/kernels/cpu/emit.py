@@ -72,7 +72,9 @@ class Emitter:
         lanes = self.machine.lanes(statistics.mode(x.bits for x in nodes if x.size == sweep.size))
         if len(nodes) < 12 and sweep.size % (2 * lanes) == 0:  # a short loop would wait for its counter or its sums
             lanes *= 2
-        lanes, known = lanes if sweep.size else 1, dict[Node, Register]()
+        # A tile of an odd length holds whole vectors in double precision, but not in single.
+        lanes = math.gcd(lanes, sweep.size) if sweep.size else 1
+        known: dict[Node, Register] = {}
 
         moved = functools.cache(lambda bits: state[0] * (bits // 8))
 

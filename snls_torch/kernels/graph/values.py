@@ -12,6 +12,10 @@ import numpy as np
 
 from .nodes import Node, current, node
 
+# A scale stays within this factor of 1, and so a node within it of the formula's own value. Without a bound, each
+# product of two fields would square the scale, and the nodes of a deep step would overflow.
+LARGEST_SCALE = 2.0**24
+
 
 def copy(x: Node, size: int, bits: int) -> Node:
     return x if (x.size, x.bits) == (size, bits) else node("copy", [x], None, size, bits)
@@ -27,11 +31,19 @@ def _times(factor: float, x: Node) -> Node:
     return x if factor == 1 else pointwise("scale", x, attr=factor)
 
 
+def _is_moderate(scale: float) -> bool:
+    return 1 / LARGEST_SCALE <= abs(scale) <= LARGEST_SCALE
+
+
 class Value:
     """`scale * node`, or just the number `scale`."""
 
     def __init__(self, node: Node | None, scale: float = 1.0) -> None:
-        self.node, self.scale = node if scale else None, float(scale)
+        self.node = node if scale else None
+        self.scale = float(scale)
+        if self.node is not None and not _is_moderate(scale):
+            self.node = _times(abs(scale), self.node)
+            self.scale = math.copysign(1, scale)
 
     @staticmethod
     def of(x: "Value | float") -> "Value":
@@ -69,6 +81,10 @@ class Value:
             return Value(x.args[0], scale)
         if x.constant != y.constant and abs(scale) <= 1 / 16:  # keeps the magnitudes those of the formula
             x, y = (_times(abs(scale), z) if z.constant else z for z in (x, y))
+            scale = math.copysign(1, scale)
+        elif not _is_moderate(scale):
+            x = _times(abs(first), x)
+            y = _times(abs(second), y)
             scale = math.copysign(1, scale)
         return Value(pointwise("mul", x, y), scale)
 
