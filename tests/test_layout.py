@@ -30,5 +30,6 @@ def test_a_folder_imports_only_from_those_above_it_and_in_no_circle():
 
 def test_the_generator_knows_no_equation_and_no_scheme():
     used = {other for name, others in imports().items() if ".kernels." in name for other in others}
-    shared = {"snls_torch.model.philox", "snls_torch.model.fourier", "snls_torch.schemes.iteration"}
+    shared = {f"snls_torch.model.{name}" for name in ("philox", "fourier", "precision", "series")}
+    shared.add("snls_torch.schemes.iteration")
     assert {name for name in used if ".kernels." not in name} == shared

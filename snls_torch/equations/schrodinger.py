@@ -52,10 +52,10 @@ class Schrodinger(Equation):
         """
         grid, well = self.grid, -self.interaction(abs2(u), c)
         spread, axes = self.spread(c), [*range(-len(self.shape), 0)]
-        sign = (spread > 0) * 1.0 - (spread < 0) * 1.0
+        sign = (spread > 0) * 1 - (spread < 0) * 1
         depth, size = torch.relu(sign * well), sign * spread
         by_grid = size * (math.pi / 2 / max(axis.dx for axis in grid.axes)) ** 2
-        deep = torch.maximum((depth > by_grid) * 1.0, (dt * depth > PHASE) * 1.0)
+        deep = (depth > by_grid) | (dt * depth > PHASE)
         whole, in_peaks, count = (x.sum(axes, keepdim=True) for x in (depth, deep * depth, deep))
-        is_peaked = (in_peaks > PEAKED / math.prod(depth.shape[axes[0] :]) * whole * count) * 1.0
-        return (is_peaked * (grid.cell * whole > TOWNES * size) if grid.ndim == 2 else is_peaked).sum(axes)
+        is_peaked = in_peaks > PEAKED / math.prod(depth.shape[axes[0] :]) * whole * count
+        return (is_peaked & (grid.cell * whole > TOWNES * size) if grid.ndim == 2 else is_peaked).sum(axes)

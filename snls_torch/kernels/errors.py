@@ -9,7 +9,7 @@ class Untraceable(Exception):
 
 
 class KernelError(Exception):
-    """A GPU kernel did not compile, load, launch or agree with torch. The device is still sound."""
+    """A kernel did not compile, load, launch or agree with torch. The device is still sound."""
 
 
 class DeviceLost(RuntimeError):

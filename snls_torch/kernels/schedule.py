@@ -10,7 +10,7 @@ from .graph.nodes import LOOPS, POINTWISE, Node, frontier, ordered
 from .graph.values import Value
 
 CHEAP = 3  # a row that takes no more operations than this is computed again, not stored
-DEAR = {"reciprocal": 8, "sqrt": 8, "modulus": 8, "copy": 2}
+DEAR = {"reciprocal": 8, "sqrt": 8, "modulus": 8, "hypot": 16, "copy": 2}
 
 
 @dataclass(eq=False)

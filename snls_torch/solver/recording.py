@@ -152,7 +152,7 @@ class StepRecorder(Recorder):
     def backward(self, wanted: Sequence[str], reverse: bool) -> Roots:
         """To `reverse` is to undo the step and then differentiate it. Otherwise every state has been kept."""
         gaps: list[Value] = []
-        with self:
+        with self, self.differentiating():
             iterate, kept = functools.partial(self.iterate, linearised=True), self._load("kept")
             u = [x.detach() for x in self._apply(self.step.undo, self._load("state"), iterate)] if reverse else kept
             after = self._apply(self.step.take, u, functools.partial(self.iterate_again, gaps) if reverse else iterate)

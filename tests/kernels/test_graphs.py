@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from torch.fft import fft, ifft
 
 import snls_torch as snls
-from snls_torch.equations.maps.spectral import sum_terms
 from snls_torch.model.fourier import cut, pad
+from snls_torch.model.series import sum_terms
 from tests.support import Formula, assert_back_ends_agree
 
 
@@ -75,6 +75,7 @@ OTHERS = {
     "powers": lambda x: x**3 + x**-2 + x**0.5 + x**1.7 + 2**x + x**x,
     "clamp": lambda x: x.clamp(0.4, 0.6),
     "norm": lambda x: x / torch.linalg.vector_norm(x, dim=-1, keepdim=True) + x.sum(-1)[:, None].log(),
+    "masks": lambda x: x.where((x >= 0.5) | (x <= 0.3), x.sigmoid()) + (x == x) * x,
     "polar": lambda x: torch.polar(x, torch.hypot(x, 2 * x)),
 }
 

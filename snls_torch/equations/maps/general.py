@@ -22,8 +22,9 @@ from torch import Tensor
 from ...model.fourier import padded_size, to_grid, to_modes
 from ...model.grid import Grid, wavenumbers
 from ...model.legendre import basis, gauss_rule
+from ...model.series import sum_terms
 from .bands import staircase
-from .spectral import combine, constant, flow_multiplier, project, reciprocal, refine, sum_terms
+from .spectral import combine, constant, flow_multiplier, project, reciprocal, refine
 
 
 class Integral(NamedTuple):

@@ -17,8 +17,9 @@ from torch.nn.functional import pad
 from ...model.fourier import padded_size, to_grid, to_modes
 from ...model.grid import Grid, mode_numbers
 from ...model.precision import in_full_precision
+from ...model.series import sum_terms
 from .bands import staircase
-from .spectral import constant, flow_multiplier, sum_terms
+from .spectral import constant, flow_multiplier
 
 
 class Coupling(NamedTuple):

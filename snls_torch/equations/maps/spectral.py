@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import handle_torch_function, has_torch_function
 
 from ...model.fourier import abs2, cut, pad, padded_size, to_grid, to_modes
 from ...model.grid import Grid, mesh, per_axis, wavenumbers
@@ -97,16 +96,6 @@ def project(values: Tensor, n: int) -> Tensor:
 def combine(matrix: Tensor, fields: Tensor) -> Tensor:
     """`matrix @ fields` for a small real matrix, whether the fields (..., count, n) are real or complex."""
     return (matrix.unsqueeze(-1) * fields.unsqueeze(-3)).sum(-2)
-
-
-def sum_terms(term: Callable[..., Sequence[Tensor]], like: Tensor, *tables: Tensor) -> Sequence[Tensor]:
-    """The sums of `term(*entries)` over axis 0 of the tables. `like` is (*batch, n), and has the terms' batch axes.
-
-    A kernel loops over the terms, so their number may change with the step.
-    """
-    if has_torch_function((like,)):
-        return handle_torch_function(sum_terms, (like,), term, like, *tables)
-    return [x.sum(0) for x in term(*[table[(slice(None), *[None] * (like.ndim - 1))] for table in tables])]
 
 
 def positive_root(square: Tensor, other: Tensor | float = 0.0) -> Tensor:

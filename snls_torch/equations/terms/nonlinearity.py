@@ -58,7 +58,8 @@ class Nonlinearity(Term):
         return other
 
     def value(self, x: Tensor, c: Coefficients) -> Tensor:
-        return self._tape(x, c)
+        values = self._tape(x, c)
+        return values if values.dtype == x.dtype else values.to(x.dtype)  # a mask, a count, or a number times one
 
     @property
     def structure(self) -> Hashable:

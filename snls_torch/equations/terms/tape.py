@@ -5,22 +5,47 @@ function keeps it, and what led to that tensor is left to autograd.
 """
 
 import contextlib
+import enum
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, handle_torch_function
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from ...model.checks import at_home, coefficient
+from ...model.keys import value_key
 from .unrolled import Refused, Units, applied, objects
 
 MOST_WEIGHTS = 400  # of a network that gets a kernel. Its code grows with their number.
 _READS_VALUES = ("__bool__", "__float__", "__int__", "__array__", "item", "tolist", "numpy")
-_CASTS = ("to", "float", "double", "type_as", "type", "cpu", "cuda")
+_IN_PLACE_OPERATORS = ("__setitem__", "__ipow__", "__idiv__", "__ifloordiv__", "__imod__", "__iand__", "__ior__")
+_CASTS = ("to", "float", "double", "cfloat", "cdouble", "type_as", "type", "cpu", "cuda")
+
+
+class _OfTheStep(enum.Enum):
+    """A step has a precision and a device of its own, whichever the function names."""
+
+    REAL = enum.auto()
+    COMPLEX = enum.auto()
+    DEVICE = enum.auto()
+
+    def resolved(self, x: Tensor) -> torch.dtype | torch.device:
+        if self is _OfTheStep.DEVICE:
+            return x.device
+        return x.dtype if self is _OfTheStep.REAL else x.dtype.to_complex()
+
+
+_PRECISIONS = {
+    torch.float32: _OfTheStep.REAL,
+    torch.float64: _OfTheStep.REAL,
+    torch.complex64: _OfTheStep.COMPLEX,
+    torch.complex128: _OfTheStep.COMPLEX,
+}
 
 
 class _Ref:
@@ -43,8 +68,9 @@ class Tape(NamedTuple):
 
     @property
     def key(self) -> Hashable:
-        calls, shapes = tuple((call[0], repr(call[1:])) for call in self.calls), tuple(self.shapes)
-        return calls, self.result.index, self.broadcasts or shapes
+        functions = tuple(function for function, *_ in self.calls)
+        arguments = value_key([arguments for _, *arguments in self.calls])
+        return functions, arguments, self.result.index, self.broadcasts or tuple(self.shapes)
 
     def __call__(self, x: Tensor, c: Any) -> Tensor:
         """`x` is (*batch, *state), and `c` has the tensors that `taped` gives."""
@@ -71,19 +97,22 @@ class Tape(NamedTuple):
         own = [Units(objects([next(each) for _ in range(math.prod(shape))], shape)) for shape in self.shapes]
         values = [Units(objects([x], ()), state)]
         for function, *arguments in self.calls:
-            arguments = tree_map(functools.partial(_found, values, own), arguments)
-            values += applied(function, _run, arguments, self.results[len(values)], state)
+            arguments = tree_map(functools.partial(_found, x, values, own), arguments)
+            run = functools.partial(_run, function) if x.is_elementwise(function) else None
+            values += applied(function, run, arguments, self.results[len(values)], state)
         return values[self.result.index].entries[()]
 
     def _replay(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
         values = [x]
         for function, *arguments in self.calls:
-            args, options = tree_map(functools.partial(_found, values, tensors), arguments)
+            args, options = tree_map(functools.partial(_found, x, values, tensors), arguments)
             values += _results(_run(function, *args, **options))
-        return _found(values, tensors, self.result)
+        return values[self.result.index]
 
 
-def _found(values: Sequence[Any], own: Sequence[Any], item: Any) -> Any:
+def _found(x: Tensor, values: Sequence[Any], own: Sequence[Any], item: Any) -> Any:
+    if isinstance(item, _OfTheStep):
+        return item.resolved(x)
     if not isinstance(item, _Ref):
         return item
     return values[item.index] if item.index >= 0 else own[~item.index]
@@ -93,49 +122,79 @@ def _run(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """A tensor's methods refuse the stand-ins from which a kernel is recorded, so those are asked themselves."""
     leaves = tree_leaves((args, options))
     others = [x for x in leaves if not isinstance(x, Tensor) and hasattr(x, "__torch_function__")]
-    return handle_torch_function(function, others, *args, **options) if others else function(*args, **options)
+    return others[0].__torch_function__(function, (), args, options) if others else function(*args, **options)
 
 
 def _results(result: Any) -> list[Any]:
     return [] if result is None else [*result] if isinstance(result, tuple | list) else [result]
 
 
+def _changed_in_place(name: str, args: Sequence[Any], options: dict[str, Any]) -> Any:
+    """The tensor that a call writes to, or None."""
+    is_in_place = name in _IN_PLACE_OPERATORS or (name.endswith("_") and not name.endswith("__"))
+    return args[0] if is_in_place or options.get("inplace") else options.get("out")
+
+
 class _Recorder(TorchFunctionMode):
     """It keeps every tensor that it has numbered, so that no other can take its `id`."""
 
-    def __init__(self, x: Tensor) -> None:
+    def __init__(self, x: Tensor, device: torch.device) -> None:
+        """The tape is to be replayed on `device`."""
         super().__init__()
-        self.values, self.own, self.calls, self.refs = [x], list[Tensor](), list[Any](), {id(x): _Ref(0)}
+        self.device = device
+        self.values = [x]
+        self.own: list[Tensor] = []
+        self.calls: list[Any] = []
+        self.refs = {id(x): _Ref(0)}
 
     def follows(self, item: Any) -> bool:
         """Whether it comes from the argument."""
         return id(item) in self.refs and self.refs[id(item)].index >= 0
 
-    def ref(self, item: Any) -> Any:
-        if isinstance(item, Tensor) and id(item) not in self.refs:
+    def stored(self, item: Any) -> Any:
+        """What the tape keeps of an argument. Masks and indices have no gradient, and are part of the tape."""
+        if isinstance(item, torch.device):
+            return _OfTheStep.DEVICE
+        if isinstance(item, torch.dtype):
+            return _PRECISIONS.get(item, item)
+        if isinstance(item, np.ndarray):
+            return item.copy()
+        if not isinstance(item, Tensor):
+            return item
+        if id(item) not in self.refs:
+            if not (item.is_floating_point() or item.is_complex()):
+                return item.to(self.device, copy=True)
             self.own.append(item)
             self.refs[id(item)] = _Ref(-len(self.own))
-        return self.refs[id(item)] if isinstance(item, Tensor) else item
+        return self.refs[id(item)]
+
+    def may_change(self, target: Tensor) -> bool:
+        """Only what the function has computed from its argument."""
+        return self.follows(target) and target is not self.values[0] and target._base is not self.values[0]
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, options = getattr(function, "__name__", ""), kwargs or {}
         if not any(map(self.follows, args[:1] if name in _CASTS else tree_leaves((args, options)))):
             return function(*args, **options)
-        in_place = name == "__setitem__" or options.get("inplace") or (name.endswith("_") and "__" not in name)
-        if name in _READS_VALUES or (in_place and (args[0] is self.values[0] or not self.follows(args[0]))):
+        target = _changed_in_place(name, args, options)
+        if name in _READS_VALUES or (target is not None and not self.may_change(target)):
             raise ValueError(
                 "A Nonlinearity must be written in torch. It cannot branch on |u|^2, turn it into numbers, or change "
                 "it or a tensor of its own in place. Use torch.where for if, and torch's functions for those of math "
                 "and NumPy."
             )
-        results = _results(result := function(*args, **options))
-        if all(isinstance(x, Tensor) for x in results):
-            if name in _CASTS:  # a step has a precision and a device of its own
-                function, args, options = torch.mul, (args[0], 1.0), {}
-            self.calls.append((function, *tree_map(self.ref, (args, options))))
-            for x in results:
-                self.refs[id(x)] = _Ref(len(self.values))
-                self.values.append(x)
+        result = function(*args, **options)
+        results = _results(result)
+        if not all(isinstance(x, Tensor) for x in results):
+            return result
+        if name in _CASTS:
+            if result is args[0]:
+                return result
+            function, args, options = Tensor.to, (args[0], result.dtype), {"copy": True}
+        self.calls.append((function, *tree_map(self.stored, (args, options))))
+        for x in results:
+            self.refs[id(x)] = _Ref(len(self.values))
+            self.values.append(x)
         return result
 
 
@@ -146,7 +205,8 @@ def taped(f: Callable[[Tensor], Any], shape: tuple[int, ...], like: Tensor) -> t
     """
 
     def record(function: Callable[[Tensor], Any], device: torch.device, dtype: torch.dtype) -> tuple[_Recorder, Any]:
-        with _Recorder(x := torch.ones(1, *shape, dtype=dtype, device=device)) as recorder:
+        x = torch.ones(1, *shape, dtype=dtype, device=device)
+        with _Recorder(x, like.device) as recorder:
             return recorder, function(x)
 
     def attempt(device: torch.device, dtype: torch.dtype) -> tuple[_Recorder, Any]:
@@ -169,7 +229,7 @@ def taped(f: Callable[[Tensor], Any], shape: tuple[int, ...], like: Tensor) -> t
     )
     broadcasts, ones = all(map(fits, recorder.values)) and not reshapes, [1] * len(shape)
     shapes = [[x.shape for x in tensors] for tensors in (recorder.own, recorder.values)]
-    tape = Tape(recorder.calls, recorder.ref(result), shapes[0], shape, broadcasts, shapes[1])
+    tape = Tape(recorder.calls, recorder.stored(result), shapes[0], shape, broadcasts, shapes[1])
     name = "A tensor of the Nonlinearity"
     if not broadcasts:
         parts = [x.flatten().to(like.device, torch.promote_types(x.dtype, torch.float64)) for x in recorder.own]

@@ -65,7 +65,9 @@ def _moved(function: Callable[..., Any], arguments: Any, state: tuple[int, ...])
         points = _points_of(numbers.shape, state)
         if not ((rows := numbers.reshape(size, -1)) == rows[0] // size * size + torch.arange(size)[:, None]).all():
             raise Refused
-        return Units(objects([sources[j] for j in rows[0] // size], numbers.shape[len(points) :]), points)
+        # The result may share memory with its sources. As views, neither can be changed in place.
+        views = [sources[j].contiguous() for j in rows[0] // size]
+        return Units(objects(views, numbers.shape[len(points) :]), points)
 
     args, options = tree_map(numbered, arguments, is_leaf=lambda x: isinstance(x, Units))
     result = function(*args, **options)
@@ -73,7 +75,8 @@ def _moved(function: Callable[..., Any], arguments: Any, state: tuple[int, ...])
 
 
 def _total(terms: Any) -> Any:
-    return functools.reduce(operator.add, terms)
+    """Starting from 0 counts masks, where adding them would be a logical or."""
+    return functools.reduce(operator.add, terms, 0)
 
 
 def _product(x: Units, matrix: np.ndarray) -> Units:
@@ -84,8 +87,8 @@ def _product(x: Units, matrix: np.ndarray) -> Units:
     return Units(objects(sums, (*x.entries.shape[:-1], *matrix.shape[1:])), x.points)
 
 
-def _summed(x: Units, dim: Any = None, keepdim: bool = False) -> Units:
-    if not isinstance(dim, int) or (axis := dim % len(x.shape) - len(x.points)) < 0:
+def _summed(x: Units, dim: Any = None, keepdim: bool = False, **unknown: object) -> Units:
+    if unknown or not isinstance(dim, int) or (axis := dim % len(x.shape) - len(x.points)) < 0:
         raise Refused
     rows = np.moveaxis(x.entries, axis, -1)
     sums = objects([*map(_total, rows.reshape(-1, rows.shape[-1]))], rows.shape[:-1])
@@ -103,7 +106,9 @@ def _each(call: Callable[..., Any], arguments: Any, shape: Sequence[int], state:
             raise Refused
         return Units(np.broadcast_to(own.reshape(own.shape[len(ones) :]), units))
 
-    if np.broadcast_shapes(*[x.shape for x in tree_leaves(arguments, is_units) if is_units(x)]) != tuple(shape):
+    leaves = tree_leaves(arguments, is_units)
+    has_tables = any(isinstance(x, torch.Tensor) and x.ndim for x in leaves)
+    if has_tables or np.broadcast_shapes(*[x.shape for x in leaves if is_units(x)]) != tuple(shape):
         raise Refused
     arguments, results = tree_map(lambda x: spread(x) if is_units(x) else x, arguments, is_leaf=is_units), []
     for index in np.ndindex(units):
@@ -112,23 +117,38 @@ def _each(call: Callable[..., Any], arguments: Any, shape: Sequence[int], state:
     return Units(objects(results, units), points)
 
 
-def applied(
-    function: Callable[..., Any], run: Callable[..., Any], arguments: Any, shape: Sequence[int], state: tuple[int, ...]
-) -> list[Units]:
-    """The results of a torch function, the first of which has this `shape`. `run` calls it on entries."""
-    name, (args, options) = function.__name__.strip("_"), arguments
-    if name in MOVES:
-        return _moved(function, arguments, state)
-    if name in ("linear", "matmul"):
-        x, matrix, bias = list[Any]([*args, *options.values(), None])[:3]
-        if matrix.points:
-            raise Refused
-        product = _product(x, matrix.entries.T if name == "linear" else matrix.entries)
-        return [product if bias is None else _each(operator.add, ((product, bias), {}), shape, state)]
-    if name in ("sum", "mean"):
-        total = _summed(*args, **options)
-        share = total.entries.size / args[0].entries.size if name == "mean" else 1
-        return [_each(operator.mul, ((total, share), {}), shape, state)]
-    if name.startswith("fft") or "norm" in name:
+def _linear(input: Any, weight: Any, bias: Any = None) -> tuple[Units, Any]:
+    """The product, and what is still to be added."""
+    if not isinstance(input, Units) or not isinstance(weight, Units) or weight.points:
         raise Refused
-    return [_each(functools.partial(run, function), arguments, shape, state)]
+    return _product(input, weight.entries.T), bias
+
+
+def applied(
+    function: Callable[..., Any],
+    on_entries: Callable[..., Any] | None,
+    arguments: Any,
+    shape: Sequence[int],
+    state: tuple[int, ...],
+) -> list[Units]:
+    """The results of a torch function, the first of which has this `shape`.
+
+    Args:
+        on_entries: calls the function on single entries. None unless it is known to treat each alone.
+    """
+    name, (args, options) = function.__name__.removeprefix("__").removesuffix("__"), arguments
+    if on_entries is not None:
+        return [_each(on_entries, arguments, shape, state)]
+    if name in MOVES and "out" not in options:
+        return _moved(function, arguments, state)
+    if name == "linear":
+        product, bias = _linear(*args, **options)
+        return [product if bias is None else _each(operator.add, ((product, bias), {}), shape, state)]
+    if name == "matmul" and not options and isinstance(args[1], Units):
+        transposed = args[1]._replace(entries=args[1].entries.T)
+        return [_linear(args[0], transposed)[0]]
+    if name in ("sum", "mean") and args:
+        total = _summed(*args, **options)
+        share = total.entries.size / args[0].entries.size
+        return [total if name == "sum" else _each(operator.mul, ((total, share), {}), shape, state)]
+    raise Refused

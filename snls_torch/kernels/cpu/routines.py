@@ -14,6 +14,7 @@ from .vectors import INT, INT32, POINTER, Code, Register, real
 # In parts, of which all but the last multiply small integers exactly in either precision.
 HALF_PI = (1.5703125, 4.837512969970703125e-4, 7.54978995489188216e-8)
 LOG_TWO = (0.693359375, -2.1219444005469058277e-4)
+LARGEST_ANGLE = {32: 2.0**15, 64: 2.0**30}  # that those parts reduce to round-off
 FRACTION = {32: 23, 64: 52}  # bits
 
 
@@ -89,6 +90,25 @@ def _log(x: Register) -> list[Register]:
 OWN = {"cis": _cis, "exp": _exp, "log": _log, "tanh": _tanh}  # the others come from the C library, one point at a time
 
 
+def _from_library(name: str, *arguments: Register) -> Register:
+    first = arguments[0]
+    return first.code.call(name, *[x.to(64) for x in arguments], result=real(64)).to(first.bits)
+
+
+def _in_any_lane(truth: Register) -> Register:
+    return truth.code.emit("bitcast", truth, ir.IntType(truth.lanes or 1)).nonzero()
+
+
+def _mend_huge_angles(angles: Register, cosines: Register, sines: Register) -> None:
+    """Overwrite the stored results for the angles that `_cis` cannot reduce."""
+    code, limit = angles.code, LARGEST_ANGLE[angles.bits] ** 2
+    with code.builder.if_then(_in_any_lane(angles * angles >= limit).value), code.count(angles.lanes or 1) as lane:
+        angle = code.emit("extract_element", angles, lane) if angles.lanes else angles
+        with code.builder.if_then((angle * angle >= limit).value):
+            for name, results in (("cos", cosines), ("sin", sines)):
+                results.at(lane * (angles.bits // 8)).store(_from_library(name, angle))
+
+
 def function(machine: Machine, name: str, bits: int, inputs: int, lanes: int) -> Code:
     """(bytes, *inputs, *outputs)."""
     code = Code([INT] + [POINTER] * (inputs + 1 + (name == "cis")))
@@ -101,15 +121,16 @@ def function(machine: Machine, name: str, bits: int, inputs: int, lanes: int) ->
     with code.count(size, (lanes or 1) * bits // 8) as j:
         x, *others = (row.at(j).load(real(bits, lanes), 4) for row in rows[:inputs])
         if name not in OWN:
-            store([code.call(name, *[y.to(64) for y in (x, *others)], result=real(64)).to(bits)])
+            store([_from_library(name, x, *others)])
         elif name != "cis":
             store(OWN[name](x))
         else:  # small angles need no reduction, which would not change them
-            large = code.emit("bitcast", x * x >= 0.6, ir.IntType(lanes or 1)).nonzero()
-            with code.builder.if_else(large.value) as branches:
-                for branch, formula in zip(branches, (_cis, _small_cis), strict=True):
-                    with branch:
-                        store(formula(x))
+            with code.builder.if_else(_in_any_lane(x * x >= 0.6).value) as (large, small):
+                with large:
+                    store(_cis(x))
+                    _mend_huge_angles(x, *[row.at(j) for row in rows[inputs:]])
+                with small:
+                    store(_small_cis(x))
     return code
 
 

@@ -57,6 +57,9 @@ class Expression:
     def __lt__(self, other: Any) -> "Expression":
         return Expression(self.code, f"{self} < {self.same(other)}", "bool")
 
+    def __ge__(self, other: Any) -> "Expression":
+        return Expression(self.code, f"{self} >= {self.same(other)}", "bool")
+
     def nonzero(self) -> "Expression":
         return Expression(self.code, f"{self} != 0", "bool")
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from . import barriers
 from .barriers import FixedPoint, function
-from .nodes import POINTWISE, Node, current, frontier, ordered
-from .values import ZERO, Complex, Value, copy, select
+from .nodes import COMPARISONS, POINTWISE, Node, current, frontier, ordered
+from .values import ZERO, Complex, Value, copy, reciprocal, select
 
 # The cotangents of the arguments, from a node's attribute, cotangent g, value y and arguments.
 RULES: dict[str, Callable[..., Sequence[Value]]] = {
@@ -17,6 +17,7 @@ RULES: dict[str, Callable[..., Sequence[Value]]] = {
     "reciprocal": lambda _, g, y, a: (-(g * y * y),),
     "sqrt": lambda _, g, y, a: (0.5 * g / y,),
     "modulus": lambda _, g, y, a: (select(y, 0.5 * g / y, 0),),
+    "hypot": lambda _, g, y, a, b: [select(y, g * (part / y), 0) for part in (a, b)],
     "select": lambda _, g, y, mask, a, b: (ZERO, select(mask, g, 0), select(mask, 0, g)),
     "copy": lambda _, g, y, a: (g.to(a.node.bits),),
 }
@@ -36,14 +37,14 @@ SLOPES: dict[str, Callable[..., Sequence[Value]]] = {
     "asinh": lambda y, x: ((x * x + 1).sqrt().reciprocal(),),
     "acosh": lambda y, x: ((x * x - 1).sqrt().reciprocal(),),
     "atanh": lambda y, x: ((1 - x * x).reciprocal(),),
-    "atan2": lambda y, b, a: [select(a * a + b * b, x / (a * a + b * b), 0) for x in (a, -b)],
+    "atan2": lambda y, b, a: [select(select(a, a, b), part, 0) for part in reciprocal(Complex(a, b))],
 }
 
 
 def _differentiable(x: Node) -> Sequence[Node]:
     if x.op == "implicit":
         return FixedPoint.unpack(x.args)[0].image
-    return () if x.op in ("fixed", "less") or x.attr == "detached" else x.args
+    return () if x.op in ("fixed", *COMPARISONS) or x.attr == "detached" else x.args
 
 
 def _through_barrier(x: Node, g: list[Value], live: set[Node]) -> Iterable[tuple[Node, Value]]:

@@ -17,10 +17,13 @@ POINTWISE: dict[str, Callable[..., Any]] = {  # what each computes from its attr
     "reciprocal": lambda _, a: 1 / a,
     "sqrt": lambda _, a: np.sqrt(a),
     "modulus": lambda _, a: np.sqrt(a),  # of a sum of squares: its derivative at 0 counts as 0
+    "hypot": lambda _, a, b: np.hypot(a, b),  # likewise
     "less": lambda _, a, b: 1.0 * (a < b),
+    "at most": lambda _, a, b: 1.0 * (a <= b),
     "select": lambda _, mask, a, b: np.where(mask != 0, a, b),
     "copy": lambda _, a: a,  # into a row, into another precision, or out of reach of the adjoint
 }
+COMPARISONS = ("less", "at most")
 CONSTANTS = ("number", "table", "term")
 LOOPS = ("loop", "series", "fixed")  # the first attribute of each is its scope
 _current: ContextVar["Graph"] = ContextVar("graph")

@@ -79,6 +79,8 @@ class Value:
         scale = first * second
         if x is y and x.op == "modulus":
             return Value(x.args[0], scale)
+        if x is y and x.op == "hypot":
+            return Complex(*map(Value, x.args)).abs2() * scale
         if x.constant != y.constant and abs(scale) <= 1 / 16:  # keeps the magnitudes those of the formula
             x, y = (_times(abs(scale), z) if z.constant else z for z in (x, y))
             scale = math.copysign(1, scale)
@@ -112,11 +114,18 @@ class Value:
     def __gt__(self, other: Any) -> "Value":
         return Value.of(other) < self
 
+    def __le__(self, other: Any) -> "Value":
+        return Value(pointwise("at most", self.whole(), Value.of(other).whole()))
+
     def sqrt(self, op: str = "sqrt") -> "Value":
         return Value(pointwise(op, self.whole()))
 
     def to(self, bits: int) -> "Value":
-        return self if self.node is None else Value(copy(self.node, self.node.size, bits), self.scale)
+        if self.node is None:
+            return self
+        if bits < self.node.bits and not 1 / 16 < abs(self.scale) < 16:  # it is the value that has to fit
+            return Value(self.whole()).to(bits)
+        return Value(copy(self.node, self.node.size, bits), self.scale)
 
     def detach(self) -> "Value":
         x = self.whole()
@@ -183,3 +192,24 @@ class Complex:
 
     def abs2(self) -> Any:
         return self.real * self.real + self.imag * self.imag
+
+
+def modulus(z: Complex) -> Value:
+    """It neither overflows nor underflows where its square would. Its derivative at 0 counts as 0."""
+    if not z.imag:
+        return select(z.real < 0, -z.real, select(z.real, z.real, 0))
+    factor = next((abs(part.scale) for part in z if part.node), 1.0)
+    parts = [Value(part.node, abs(part.scale) / factor).whole() for part in z]
+    return Value(pointwise("hypot", *parts), factor)
+
+
+def reciprocal(z: Complex) -> Complex:
+    """1 / z, also where |z|^2 would overflow or underflow."""
+    if not z.imag:
+        return Complex(z.real.reciprocal())
+    if z.real.node is None and abs(z.real.scale) == 1:  # a resolvent 1 / (1 + iw), which is never near a pole
+        return z.conj() * z.abs2().reciprocal()
+    real, imag = (maximum(part, -part) for part in z)
+    factor = maximum(real, imag).reciprocal().detach()  # any will do, since it cancels
+    near_one = z * factor
+    return near_one.conj() * (near_one.abs2().reciprocal() * factor)

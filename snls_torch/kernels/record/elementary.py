@@ -1,11 +1,7 @@
 """Elementary functions of complex values, from those of real ones. A zero imaginary part folds the extra work away."""
 
-import functools
-import math
-from collections.abc import Callable
-
 from ..graph.barriers import function
-from ..graph.values import ZERO, Complex, Value, maximum, select
+from ..graph.values import Complex, Value, modulus, reciprocal, select
 
 AT_ZERO = {"sinh": 0, "cosh": 1, "tanh": 0}
 
@@ -18,16 +14,6 @@ def cis(x: Value) -> Complex:
     return Complex(*function("cis", x))
 
 
-def reciprocal(z: Complex) -> Complex:
-    return z.conj() * z.abs2().reciprocal() if z.imag else Complex(z.real.reciprocal())
-
-
-def modulus(z: Complex) -> Value:
-    if z.imag:
-        return z.abs2().sqrt("modulus")
-    return select(z.real < 0, -z.real, select(z.real, z.real, 0))
-
-
 def angle(z: Complex) -> Value:
     return real("atan2", z.imag, z.real)
 
@@ -37,7 +23,7 @@ def exp(z: Complex) -> Complex:
 
 
 def log(z: Complex) -> Complex:
-    return Complex(0.5 * real("log", z.abs2()), angle(z))
+    return Complex(real("log", modulus(z)), angle(z))
 
 
 def cosh(z: Complex) -> Complex:
@@ -74,30 +60,34 @@ def power(z: Complex, p: Complex) -> Complex:
     return turn * real("pow", size, p.real)
 
 
-def _of_real(name: str, *args: Complex) -> Complex:
-    return Complex(real(name, *[z.real for z in args]))
+def cos(z: Complex) -> Complex:
+    return cosh(z.times_i())
 
 
-Function = Callable[..., Complex]
-COMPLEX: dict[str, Function] = {
-    **{f.__name__: f for f in (reciprocal, exp, expm1, log, cosh, sinh, tanh)},
-    "pow": power,
-    "cos": lambda z: cosh(z.times_i()),
-    "sin": lambda z: Complex(*[*sinh(z.times_i())][::-1]).conj(),
-    "tan": lambda z: Complex(*[*tanh(z.times_i())][::-1]).conj(),
-    "sqrt": lambda z: cis(0.5 * angle(z)) * modulus(z).sqrt(),
-    "log1p": lambda z: Complex(0.5 * real("log1p", z.abs2() + 2 * z.real), real("atan2", z.imag, 1 + z.real)),
-    "abs": lambda z: Complex(modulus(z)),
-    "angle": lambda z: Complex(angle(z)),
-}
-_LIBRARY = ["log", "log1p", "pow", "atan2", "asin", "acos", "asinh", "acosh", "atanh", "erf"]
-REAL: dict[str, Function] = {
-    **COMPLEX,
-    **{name: functools.partial(_of_real, name) for name in _LIBRARY},
-    "atan": lambda z: Complex(real("atan2", z.real, Value.of(1))),
-    "sqrt": lambda z: Complex(z.real.sqrt()),
-    "angle": lambda z: Complex((z.real < 0) * math.pi, ZERO),
-    "maximum": lambda a, b: Complex(maximum(a.real, b.real)),
-    "minimum": lambda a, b: Complex(-maximum(-a.real, -b.real)),
-    "lt": lambda a, b: Complex(a.real < b.real),
-}
+def sin(z: Complex) -> Complex:
+    return sinh(z.times_i()).conj().times_i().conj()
+
+
+def tan(z: Complex) -> Complex:
+    return tanh(z.times_i()).conj().times_i().conj()
+
+
+def sqrt(z: Complex) -> Complex:
+    return cis(0.5 * angle(z)) * modulus(z).sqrt()
+
+
+def log1p(z: Complex) -> Complex:
+    """Near 0, log|1 + z| comes from |1 + z|^2 - 1, which would cancel near -1 and overflow far away."""
+    is_small = z.abs2() < 0.25
+    small = z.map(lambda part: select(is_small, part, 0))
+    near_zero = 0.5 * real("log1p", small.abs2() + 2 * small.real)
+    elsewhere = log(Complex(1 + z.real, z.imag))
+    return Complex(select(is_small, near_zero, elsewhere.real), elsewhere.imag)
+
+
+def sigmoid(z: Complex) -> Complex:
+    """Its exponential never overflows, and its tail towards 0 keeps its relative precision."""
+    is_negative = z.real < 0
+    decay = exp(z.map(lambda part: select(is_negative, part, -part)))
+    numerator = Complex(select(is_negative, decay.real, 1), select(is_negative, decay.imag, 0))
+    return numerator * reciprocal(Complex(1 + decay.real, decay.imag))

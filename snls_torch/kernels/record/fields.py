@@ -13,7 +13,7 @@ from ..graph.nodes import current
 from ..graph.values import Complex, Value
 from . import rows
 from .rows import Points, Row
-from .tensor import Traced, each, lift
+from .tensor import Traced, each, joint_dtype, lift
 
 
 def is_field(x: Any) -> bool:
@@ -33,7 +33,7 @@ def transformed(x: Traced, dims: Sequence[int], sign: int, norm: str | None) -> 
         z = transform(row.at(where), where.size, sign, False, False, *along)
         return rows.placed(points, [where], [z * factor]).of([row])
 
-    return Traced(each(one, x.cells), True)
+    return Traced(each(one, x.cells), x.dtype.to_complex())
 
 
 def product_filter(factors: Sequence[Any], x: Traced) -> Traced:
@@ -50,9 +50,9 @@ def scaling(count: int, sign: int, norm: str | None) -> float:
     return count**-0.5 if norm == "ortho" else 1 / count if (norm == "forward") == (sign < 0) else 1
 
 
-def filled(value: float, shape: Sequence[int], is_complex: bool) -> Traced:
+def filled(value: float, shape: Sequence[int], dtype: torch.dtype) -> Traced:
     cells, points = rows.split(shape)
-    return Traced(np.full(cells, Row(points, lambda _: Complex(Value.of(value)))), is_complex)
+    return Traced(np.full(cells, Row(points, lambda _: Complex(Value.of(value)))), dtype)
 
 
 def moved(function: Callable[..., Any], *args: Any) -> Any:
@@ -77,6 +77,6 @@ def moved(function: Callable[..., Any], *args: Any) -> Any:
         ):
             raise Untraceable("a view or an index that cuts or moves the axes of the grid")
         cells = np.broadcast_to(each(sources.__getitem__, numbers.numpy()), rows.split(blank.shape)[0])
-        return Traced(cells, any(x.complex for x in operands), operands[0])
+        return Traced(cells, joint_dtype(operands), operands[0])
 
     return finish(results, blanks) if single else tuple(map(finish, results, blanks))

@@ -1,9 +1,11 @@
 """What the code being recorded is given and what it leaves: arrays, random numbers and fixed points."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..errors import Untraceable
 from ..graph import barriers
@@ -11,10 +13,11 @@ from ..graph.barriers import Array, FixedPoint
 from ..graph.nodes import Graph, Node
 from ..graph.values import ZERO, Complex, Value, copy, select, table
 from . import rows
+from .dtypes import floating
 from .fourier import mode_labels
 from .rows import Geometry, Row
-from .rules import summed
-from .tensor import Traced, each, lift
+from .rules.sums import summed
+from .tensor import DIFFERENTIATED, REFUSAL, Traced, each, lift, noting_refusals
 
 
 class Matrix:
@@ -35,14 +38,27 @@ class Recorder(Graph):
             self.limits = [table(x, row=False).whole() for x in (tol, limit)]
         self.solved: list[tuple[Traced, list[Node], list[Node]]] = []  # each fixed point's variables and solution
 
+    def __exit__(self, *raised: Any) -> None:
+        super().__exit__(*raised)
+        if REFUSAL in self.notes:
+            raise self.notes[REFUSAL]
+
+    @contextlib.contextmanager
+    def differentiating(self) -> Iterator[None]:
+        """What is recorded here has its adjoint taken, so it must not hide any of its work from autograd."""
+        self.notes[DIFFERENTIATED] = True
+        with torch.enable_grad():
+            yield
+        del self.notes[DIFFERENTIATED]
+
     def batched(self, cells: Any, is_complex: bool) -> Traced:
         def tagged(row: Row, sample: int) -> Row:
             (own := Row(row.length, row.at, row.home)).sample = sample
             return own
 
         cells = np.asarray(cells, object)
-        given = Traced(each(tagged, cells, np.arange(self.batch).reshape(-1, *[1] * cells.ndim)), is_complex)
-        return Traced(given.cells, is_complex, view_of=given)  # so that it is not changed in place
+        given = Traced(each(tagged, cells, np.arange(self.batch).reshape(-1, *[1] * cells.ndim)), floating(is_complex))
+        return Traced(given.cells, given.dtype, view_of=given)  # so that it is not changed in place
 
     def one_sample(self, x: Any, like: Traced) -> list[Complex]:
         """The nodes of a tensor that was computed for each sample alike, in the layouts of another."""
@@ -96,6 +112,7 @@ class Recorder(Graph):
 
         return summed(len(weights), term)[0]
 
+    @noting_refusals()
     def iterate(self, update: Callable[[Any], Any], guess: Any, linearised: bool = False) -> Traced:
         if self.shape.axes:
             raise Untraceable("an iteration on a grid of several axes")
@@ -111,6 +128,7 @@ class Recorder(Graph):
         self.solved.append((variable, point, solution))
         return self._tensor(equation.implicit(solution), like)
 
+    @noting_refusals()
     def iterate_again(self, gaps: list[Value], update: Callable[[Any], Any], guess: Any) -> Traced:
         """A step's fixed points are usually those that its inverse has just solved, last first. `gaps` will tell."""
         if not self.solved or self.solved[-1][0].shape != guess.shape:

@@ -1,43 +1,78 @@
 """A stand-in for a tensor, which records what torch is asked to do with it."""
 
+import contextlib
 import functools
 import numbers
-import re
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import Untraceable
+from ..errors import Untraceable, first_line
 from ..graph.nodes import current
-from ..graph.values import Complex, Value, table
-from . import rows
+from ..graph.values import Complex, Value, select, table
+from . import dtypes, rows
 from .rows import Row, remembered
+from .table import RULES, Function, Rule, found, name_of
 
-RULES: dict[str, Callable[..., Any]] = {}  # by the name of a torch function or method; `rules` fills it
 LITERALS = (0, 0.5, 1, 2)  # these shape the code. Any other number is an argument of the kernel.
-_ARITHMETIC = ("add", "sub", "mul", "truediv", "div", "pow", "matmul", "mod", "floordiv")
-_SYNONYMS = {"truediv": "div", "true_divide": "div", "divide": "div", "multiply": "mul", "subtract": "sub"}
-_SYNONYMS |= {"negative": "neg", "absolute": "abs", "conj_physical": "conj", "clip": "clamp", "concat": "cat"}
+REFUSAL = "refusal"  # a graph's note of the first thing that could not be recorded
+DIFFERENTIATED = "differentiated"  # a graph's note that its adjoint will be taken
+_NUMPY_KEYWORDS = {"axis": "dim", "keepdims": "keepdim"}
+_BINARY = "add sub mul div truediv floordiv mod pow matmul and or xor lshift rshift"
+_OTHER_OPERATORS = "neg pos abs invert lt le gt ge eq ne getitem setitem contains bool int float complex index array"
 
 
-def apply(name: str, *args: Any, **options: Any) -> Any:
-    name = re.sub("^(fft_|linalg_|__)|__$|(?<=^a)rc", "", name)
-    if name[1:] in _ARITHMETIC and name[0] in "ri":
-        name, args = (name[1:], args[::-1]) if name[0] == "r" else (f"{name[1:]}_", args)
-    if (rule := RULES.get(_SYNONYMS.get(plain := name.rstrip("_"), plain))) is None:
-        raise Untraceable(f"the operation {name}")
-    if name == plain:
-        return rule(*args, **options)
-    if not isinstance(target := args[0], Traced) or len(target.views) > 1:
-        raise Untraceable(f"the operation {name} in place, on memory that another tensor shares")
-    if (result := rule(*args, **options)).complex != target.complex or result.shape != target.shape:
-        raise Untraceable(f"the operation {name} in place, with a result of another kind")
-    target.cells = result.cells
-    return target
+@contextlib.contextmanager
+def noting_refusals() -> Iterator[None]:
+    """The code being recorded may catch a refusal and go another way, which torch would not. So the graph keeps it."""
+    try:
+        yield
+    except Untraceable as refusal:
+        current().notes.setdefault(REFUSAL, refusal)
+        raise
+
+
+def apply(function: Function, *args: Any, **options: Any) -> Any:
+    """Record a call of one of torch's functions, or refuse it."""
+    with noting_refusals():
+        if function not in RULES:
+            raise Untraceable(f"the operation {name_of(function)}")
+        if DIFFERENTIATED in current().notes and not torch.is_grad_enabled():
+            raise Untraceable("torch.no_grad(), or an autograd.Function")
+        try:
+            return _recorded(RULES[function], function, args, options)
+        except Untraceable:
+            raise
+        except Exception as error:  # if the fault is the caller's, the torch back end raises it again
+            cause = first_line(error)
+            raise Untraceable(f"the operation {name_of(function)} with these arguments ({cause})") from error
+
+
+def _recorded(rule: Rule, function: Function, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    if not rule.is_elementwise:
+        return rule.record(*args, **{_NUMPY_KEYWORDS.get(name, name): x for name, x in options.items()})
+    dtype = dtypes.supported(dtypes.result_dtype(function, args, options))
+    in_place = options.pop("inplace", False) or rule.in_place
+    if in_place and (not isinstance(args[0], Traced) or len(args[0].views) > 1):
+        raise Untraceable(f"the operation {name_of(function)} in place, on memory that another tensor shares")
+    if dtypes.is_narrow(dtype):
+        args = tuple(map(dtypes.rounded_number, args))
+    if rule.is_reflected and options:
+        raise TypeError("keywords")
+    result = rule.record(*(args[::-1] if rule.is_reflected else args), **options)
+    if not isinstance(result, Traced):
+        return result
+    result = converted(result, dtype)
+    if not in_place:
+        return result
+    if result.shape != args[0].shape:
+        raise Untraceable(f"the operation {name_of(function)} in place, with a result of another shape")
+    args[0].cells = result.cells
+    return args[0]
 
 
 class Traced:
@@ -49,10 +84,16 @@ class Traced:
     __array_ufunc__ = None
     device, is_cpu, is_cuda, requires_grad = torch.device("cpu"), True, False, False
 
-    def __init__(self, cells: Any, is_complex: bool, view_of: "Traced | None" = None) -> None:
-        self.cells, self.complex, self.base = np.asarray(cells, object), is_complex, view_of
+    def __init__(self, cells: Any, dtype: torch.dtype, view_of: "Traced | None" = None) -> None:
+        self.cells = np.asarray(cells, object)
+        self.dtype = dtype
+        self.base = view_of
         self.views: Any = weakref.WeakValueDictionary() if view_of is None else view_of.views
         self.views[id(self)] = self
+
+    @property
+    def complex(self) -> bool:
+        return self.dtype.is_complex
 
     @property
     def length(self) -> int:
@@ -67,35 +108,55 @@ class Traced:
     def ndim(self) -> int:
         return self.cells.ndim
 
-    @property
-    def dtype(self) -> torch.dtype:
-        dtype = torch.float64 if current().bits == 64 else torch.float32
-        return dtype.to_complex() if self.complex else dtype
-
     def __len__(self) -> int:
         return self.shape[0]
 
     def __iter__(self) -> Any:
         return iter(self.unbind(0))
 
+    @staticmethod
+    def is_elementwise(function: Function) -> bool:
+        """Whether a function is known to treat each entry alone."""
+        return function in RULES and RULES[function].is_elementwise
+
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return apply(function.__name__, *args, **kwargs or {})
+        return apply(function, *args, **kwargs or {})
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or not hasattr(Tensor, name):
             raise AttributeError(name)
-        return functools.partial(apply, name, self) if callable(getattr(Tensor, name)) else apply(name, self)
+        (function,) = found(name, [Tensor])
+        is_method = callable(getattr(Tensor, name))
+        return functools.partial(apply, function, self) if is_method else apply(function, self)
 
 
-def _define(name: str) -> None:
-    setattr(Traced, f"__{name}__", lambda *args: apply(name, *args))
+Operand = Traced | Tensor | complex
 
 
-for _name in (prefix + name for name in _ARITHMETIC for prefix in ("", "r", "i")):
-    _define(_name)
-for _name in ("neg", "pos", "abs", "lt", "gt", "le", "ge", "eq", "ne", "getitem", "setitem", "bool", "float", "int"):
-    _define(_name)
+def _define_operators() -> None:
+    names = [prefix + name for name in _BINARY.split() for prefix in ("", "r", "i")] + _OTHER_OPERATORS.split()
+    for name in names:
+        for function in found(f"__{name}__", [Tensor]):
+            setattr(Traced, f"__{name}__", functools.partialmethod(_operator, function))
+
+
+def _operator(x: Traced, function: Function, *args: Any, **options: Any) -> Any:
+    return apply(function, x, *args, **options)
+
+
+_define_operators()
+
+
+def converted(x: Traced, dtype: torch.dtype) -> Traced:
+    """With the values that this dtype would hold. It drops no imaginary part, and no fraction."""
+    if dtype == x.dtype:
+        return x
+    if dtype == torch.bool:
+        x = pointwise(lambda z: Complex(dtypes.truth(select(z.real, z.real, z.imag) if z.imag else z.real)), x)
+    elif dtypes.is_narrow(dtype):
+        x = pointwise(lambda z: z.map(dtypes.rounded), x)
+    return Traced(x.cells, dtype)
 
 
 def each(function: Callable[..., Any], *cells: np.ndarray) -> np.ndarray:
@@ -128,11 +189,11 @@ def lift(x: Any, series: int = 0) -> Traced:
     if isinstance(x, Traced):
         return x
     if isinstance(x, numbers.Number):
-        return Traced(number(x), not isinstance(x, numbers.Real))
+        return Traced(number(x), dtypes.floating(not isinstance(x, numbers.Real)))
     if (x := torch.as_tensor(x)).requires_grad:
         raise Untraceable("a tensor of its own that requires a gradient")
     if x.is_conj():
-        return apply("conj", lift(x.conj(), series))
+        return lift(x.conj(), series).conj()
     values = torch.atleast_1d(x).numpy(force=True)
     rank = len(rows.geometry().axes) if (is_field := _spans_the_grid(values.shape[bool(series) :] or (1,))) else 1
     if is_field and series:
@@ -142,19 +203,26 @@ def lift(x: Any, series: int = 0) -> Traced:
         view = values[(slice(None),) * bool(series) + index]
         key = series, view.ctypes.data, view.shape, view.strides, view.dtype, hash(view.tobytes())
         cells[index] = remembered(key, functools.partial(_table, view, series, is_field))[0]
-    return Traced(cells if x.ndim else cells[0], x.is_complex())
+    return Traced(cells if x.ndim else cells[0], dtypes.capped(x.dtype))
 
 
 def pointwise(
     function: Callable[..., Complex], *args: Any, is_complex: bool | None = None, singular: bool = False
 ) -> Traced:
+    """The result is floating, and complex if an operand is, unless `is_complex` says otherwise."""
     operands = [lift(x) for x in args]
     shape = np.broadcast_shapes(*[x.shape for x in operands])
     cells = each(functools.partial(rows.pointwise, function, singular=singular), *[x.cells for x in operands])
-    result = Traced(cells, any(x.complex for x in operands) if is_complex is None else is_complex)
+    if is_complex is None:
+        is_complex = any(x.complex for x in operands)
+    result = Traced(cells, dtypes.floating(is_complex))
     if result.shape != shape or (result.length > 1 and max(cells.shape[-len(rows.shape_of(result.length)) :]) > 1):
         raise Untraceable("a broadcast of another axis against that of the grid")
     return result
+
+
+def joint_dtype(operands: Sequence[Traced]) -> torch.dtype:
+    return functools.reduce(torch.promote_types, [x.dtype for x in operands])
 
 
 def move(function: Callable[..., Any], *args: Any) -> Any:
@@ -182,9 +250,7 @@ def move(function: Callable[..., Any], *args: Any) -> Any:
             raise Untraceable("a tensor with no rows or over 40, or a view that moves the axis of the grid")
         for index in np.ndindex(cells.shape):
             cells[index] = assemble(entries[index])
-        return Traced(
-            cells if cells.ndim == moved.ndim else cells[..., None], any(x.complex for x in operands), operands[0]
-        )
+        return Traced(cells if cells.ndim == moved.ndim else cells[..., None], joint_dtype(operands), operands[0])
 
     moved = function(*numbered)
     return finish(moved) if isinstance(moved, Tensor) else tuple(map(finish, moved))
