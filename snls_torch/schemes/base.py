@@ -36,9 +36,6 @@ class Terms:
     strengths: Tensor | None = None  # the moments of lam dt, if that changes in time
     values: Callable[[Role, Tensor], Tensor | None] | None = None  # of the terms that the scheme has `inside`
 
-    def of_step(self, **attributes: Any) -> "Terms":
-        return replace(self, **attributes)
-
     def over(self, weights: Sequence[float], iterate: Iterate) -> Part:
         """The part with this combination of the moments. The first weight is also its share of the step."""
         return Part(weights[0] * self.dt, self.strength_of(weights), *self.part(*weights), self.c, self.k, iterate)

@@ -72,8 +72,11 @@ class FixedPoint:
             point = self._solve(update, guess)
         image = update(point.requires_grad_())
 
+        def pulled_back(a: Tensor) -> Tensor:
+            return torch.autograd.grad(image, point, a, retain_graph=True, materialize_grads=True)[0]
+
         def adjoint(g: Tensor) -> Tensor:
-            return self._solve(lambda a: g + torch.autograd.grad(image, point, a, retain_graph=True)[0], g)
+            return self._solve(lambda a: g + pulled_back(a), g)
 
         result = image.clone()
         result.register_hook(adjoint)

@@ -14,7 +14,7 @@ from ..model.checks import own_precision
 from . import report as reports
 from .engine import Engine, Gradients, add_gradients, zero_gradients
 from .inputs import Inputs, window
-from .problem import Leg
+from .problem import Leg, Problem
 from .solution import raise_on_failure
 from .torch_engine import TorchEngine
 
@@ -24,6 +24,11 @@ def checkpoint_interval(engine: Engine) -> int:
     steps, reach = engine.problem.steps, engine.problem.reach
     interval = max(128, math.ceil(steps / 64))
     return int(reach) if 1 < reach < interval and steps <= reach * engine.room else interval
+
+
+def allowed_drift(problem: Problem) -> float:
+    """How far a state that was rebuilt by undoing steps may lie from its checkpoint."""
+    return min(1000 * problem.tol, 3e-4)
 
 
 def _pieces(marks: tuple[int, ...], room: int) -> Iterator[tuple[int, int]]:
@@ -45,8 +50,7 @@ def pull_back(
         if every_step:
             raise_on_failure(problem, result.report, leg.start, states[:, 0], backward=True)
             return result
-        allowed_drift = min(1000 * problem.tol, 3e-4)
-        if not reports.any_failed(result.report) and (result.report[:, reports.DRIFT] <= allowed_drift).all():
+        if not reports.any_failed(result.report) and (result.report[:, reports.DRIFT] <= allowed_drift(problem)).all():
             return result
     g, grads = cotangents[:, -1], zero_gradients(inputs, wanted, problem.batch)
     for first, last in _pieces(leg.marks, engine.joined):

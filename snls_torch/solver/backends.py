@@ -1,4 +1,4 @@
-"""Which engine runs a problem, and what happens when it cannot. An engine is imported only when it is to be used."""
+"""Which engine runs a problem, and what happens when it cannot. LLVM and CUDA load only when used."""
 
 import functools
 import importlib.util
@@ -12,7 +12,10 @@ from torch import Tensor
 from ..kernels.errors import KernelError, Untraceable, loading
 from ..model.checks import has_values
 from ..model.messages import warn
+from .builder import has_users_code
+from .cpu_engine import CheckedEngine
 from .engine import Engine, Gradients
+from .fused_engine import FusedEngine
 from .inputs import Inputs
 from .problem import Leg, Problem
 from .torch_engine import TorchEngine
@@ -33,15 +36,8 @@ def has_bindings() -> bool:
     return all(importlib.util.find_spec(name) for name in ("cuda", "cuda.bindings"))
 
 
-@functools.cache
-def _on_cpu() -> Callable[[Problem, bool], Engine]:
-    from .fused_engine import FusedEngine
-
-    return FusedEngine
-
-
 class _Guarded(Engine):
-    """An engine that is replaced, from the call that fails on, if its device lets it down."""
+    """An engine that is replaced, from the call that fails on, if a kernel or its device lets it down."""
 
     def __init__(self, engine: Engine, instead: Callable[[KernelError], Engine]) -> None:
         super().__init__(engine.problem, engine.stop_on_failure)
@@ -79,6 +75,20 @@ def _give_way(backend: str, obstacle: str, surprising: bool = False) -> None:
         raise ValueError(f'The fused back end cannot run this: {obstacle}. Use backend="auto" or "torch".')
     if surprising:
         _explain(f"Solving on the slower torch back end: {obstacle}")
+
+
+def _on_cpu(problem: Problem, backend: str, raises: bool) -> Engine:
+    def unsound(error: KernelError) -> Engine:
+        step = f"a step of {type(problem.scheme).__name__} on this {type(problem.equation).__name__}"
+        _give_way(backend, f"for {step}, {error}", surprising=True)
+        return TorchEngine(problem, raises)
+
+    if not has_users_code(problem):
+        return FusedEngine(problem, raises)
+    try:
+        return _Guarded(CheckedEngine(problem, raises), unsound)
+    except KernelError as error:
+        return unsound(error)
 
 
 def _on_cuda(problem: Problem, backend: str, raises: bool) -> Engine:
@@ -123,7 +133,7 @@ def engine_for(problem: Problem, backend: str, raises: bool, unrolled: bool) -> 
         _give_way(backend, f"it runs on the CPU and on NVIDIA's GPUs, and u0 is on {problem.device}")
     elif backend != "torch":
         try:
-            return _on_cpu()(problem, raises) if kind == "cpu" else _on_cuda(problem, backend, raises)
+            return _on_cpu(problem, backend, raises) if kind == "cpu" else _on_cuda(problem, backend, raises)
         except Untraceable as error:
             _give_way(backend, f"a step of {type(problem.scheme).__name__} uses {error}, which has no kernel", True)
     return TorchEngine(problem, raises, unrolled)

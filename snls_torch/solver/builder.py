@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..equations.terms.nonlinearity import Nonlinearity
 from ..kernels.errors import Untraceable
 from ..kernels.kernel import Target, build, building
+from ..model.keys import value_key
 from ..model.paths import BrownianPath
 from .inputs import AMPLITUDE, of_kind
 from .problem import Problem
@@ -37,6 +39,17 @@ _large_shelf = functools.lru_cache(maxsize=2)(_shelf.__wrapped__)  # their table
 @functools.cache
 def _ships(*kinds: type) -> bool:
     return all(kind.__module__.startswith("snls_torch.") for kind in kinds)
+
+
+def classes_of(problem: Problem) -> tuple[type, ...]:
+    """Those whose code a step runs."""
+    step = problem.step
+    return tuple(map(type, (step.scheme, step.equation, *step.noises, *step.equation.terms)))
+
+
+def has_users_code(problem: Problem) -> bool:
+    classes = classes_of(problem)
+    return Nonlinearity in classes or not _ships(*classes)
 
 
 def _fingerprint(graph: StepRecorder) -> tuple[Any, ...]:
@@ -75,13 +88,13 @@ class Builder:
                 fingerprint = _fingerprint(first)
                 if known := _known(self.target, type(step.scheme), self.variant, self.recipe.dtype, fingerprint):
                     return known
-                state = repr((vars(step.scheme), first.maps))
+                state = value_key((vars(step.scheme), first.maps))
                 second, _ = self._record(step, 3, first.maps)
         except Untraceable:
             raise
         except Exception as error:  # if the fault is the scheme's, the torch back end raises it again
             raise Untraceable(f"code that needs a real tensor ({type(error).__name__}: {error})") from error
-        if state != repr((vars(step.scheme), first.maps)) or fingerprint != _fingerprint(second):
+        if state != value_key((vars(step.scheme), first.maps)) or fingerprint != _fingerprint(second):
             raise Untraceable("random numbers, the size of the batch, or a state that changes from step to step")
         known[:] = [recording]
         return known
@@ -117,7 +130,7 @@ class Builders:
             (abs(problem.stride), path.bound(step.dt)) if noises and isinstance(path, BrownianPath) else None,
         )
         # Other people's code may read values from anywhere, so it has no setting, and is recorded for each solve.
-        ships = _ships(type(step.scheme), type(step.equation), *noises, *map(type, step.equation.terms))
+        ships = _ships(*classes_of(problem))
         how, kinds = (step.inside, step.backwards), (noises, *[noise.is_complex for noise in problem.noises])
         self.setting = (step.scheme, step.equation.structure, step.dt, how, kinds, self.recipe) if ships else None
         self._builders = (_large_shelf if step.grid.size > LARGE else _shelf)(target, self.setting) if ships else {}

@@ -8,15 +8,13 @@ from torch import Tensor
 from ..kernels.cuda import driver
 from ..kernels.cuda.launch import Loaded
 from ..kernels.cuda.target import Cuda
-from ..kernels.errors import KernelError
 from .engine import room_for
 from .fused_engine import FusedEngine
 from .inputs import Inputs
 from .problem import Leg, Problem
-from .trial import disagreement
+from .trial import require_agreement
 
 KEPT_POINTS = 2**24  # a replay keeps this many, so that it is seldom more than one launch
-_faults: dict[Any, str | None] = {}  # for each program and GPU that have been tried
 
 
 class UncheckedEngine(FusedEngine):
@@ -45,12 +43,6 @@ class CudaEngine(UncheckedEngine):
         self.kernel("forward")
 
     def kernel(self, *variant: Any) -> Loaded:
-        key = self.builders.get(*variant).kernel.program, self.gpu
-        if key not in _faults:
-            try:
-                _faults[key] = disagreement(self.problem, UncheckedEngine, *variant[1:])
-            except KernelError as error:
-                _faults[key] = str(error)
-        if _faults[key] is not None:
-            raise KernelError(_faults[key])
+        program = self.builders.get(*variant).kernel.program
+        require_agreement(self.problem, UncheckedEngine, (program, self.gpu), *variant)
         return super().kernel(*variant)

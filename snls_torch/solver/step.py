@@ -95,13 +95,18 @@ class Step(NamedTuple):
         strength = drives["lam"][:, 0] if "lam" in drives else self.dt * lam
         extent = self.grid.shape if self.grid.ndim == 1 else [1] * self.grid.ndim
         zeros = self._for_rows(lam.new_zeros(1, self.scheme.moments, *extent)) if inner_w is None else None
-        terms = Terms(strength, zeros if inner_w is None else inner_w, inner_source)  # type: ignore[arg-type]
-        more = {
-            "strengths": drives.get("lam"),
-            "has_w": inner_w is not None,
-            "values": values if equation.terms else None,
-        }
-        return Forcing(terms.of_step(dt=self.dt, c=c, k=maps.k, **more), outer, flows)  # type: ignore[arg-type]
+        terms = Terms(
+            strength,
+            zeros if inner_w is None else inner_w,
+            inner_source,
+            dt=self.dt,
+            c=c,
+            k=maps.k,
+            has_w=inner_w is not None,
+            strengths=drives.get("lam"),
+            values=values if equation.terms else None,
+        )
+        return Forcing(terms, outer, flows)  # type: ignore[arg-type]
 
     def _noise(self, inputs: Inputs) -> tuple[Any, Any, list[tuple[FlowNoise, Tensor]]]:
         """The moments of the multiplicative noises and of the additive ones, and the increments of the others."""
