@@ -94,15 +94,17 @@ class Step(NamedTuple):
         lam = c.lam if "lam" in c else each_axis(maps.k)[0].new_ones(1, *[1] * len(equation.shape))
         strength = drives["lam"][:, 0] if "lam" in drives else self.dt * lam
         extent = self.grid.shape if self.grid.ndim == 1 else [1] * self.grid.ndim
-        zeros = self._for_rows(lam.new_zeros(1, self.scheme.moments, *extent)) if inner_w is None else None
+        has_w = inner_w is not None
+        if inner_w is None:
+            inner_w = self._for_rows(lam.new_zeros(1, self.scheme.moments, *extent))
         terms = Terms(
             strength,
-            zeros if inner_w is None else inner_w,
+            inner_w,
             inner_source,
             dt=self.dt,
             c=c,
             k=maps.k,
-            has_w=inner_w is not None,
+            has_w=has_w,
             strengths=drives.get("lam"),
             values=values if equation.terms else None,
         )
