@@ -43,6 +43,7 @@ WITH_A_KERNEL = {
     "a mask in single": lambda r: 0.3 * (r > 0.5) * r,
     "a mask of its own": lambda r: torch.where(HALF, r, r * r),
     "indices of its own": lambda r: r[..., ORDER],
+    "whole powers of its own": lambda r: (r[..., None] ** torch.arange(3)) @ WEIGHTS,
     "a complex root": lambda r: (r - 1).to(torch.complex128).sqrt().imag,
     "the tail of a sigmoid": lambda r: 0.01 * torch.log(torch.sigmoid(-60 * r)),
     "a kink": lambda r: torch.maximum(r, r.detach()) + torch.relu(r - r.detach()),
@@ -54,6 +55,7 @@ WITHOUT = {
     "a sum with a dtype": lambda r: r * r.sum(-1, keepdim=True, dtype=r.dtype),
     "a norm of order 0": lambda r: r * torch.linalg.vector_norm(r.detach(), 0, -1, True),
     "along the units": lambda r: F.pad(r[..., None] * WEIGHTS, (1, -1)) @ WEIGHTS,
+    "a layer with a slope": lambda r: F.prelu(r - 1, WEIGHTS[:1]),
     "a copy in place": a_copy_in_place,
     "a caught refusal": caught,
 }

@@ -24,6 +24,7 @@ from .unrolled import Refused, Units, applied, objects
 MOST_WEIGHTS = 400  # of a network that gets a kernel. Its code grows with their number.
 _READS_VALUES = ("__bool__", "__float__", "__int__", "__array__", "item", "tolist", "numpy")
 _IN_PLACE_OPERATORS = ("__setitem__", "__ipow__", "__idiv__", "__ifloordiv__", "__imod__", "__iand__", "__ior__")
+_NO_BATCH_AXES = ("reshape", "view", "expand", "linear", "matmul", "prelu")  # these would not take one more
 _CASTS = ("to", "float", "double", "cfloat", "cdouble", "type_as", "type", "cpu", "cuda")
 
 
@@ -77,7 +78,7 @@ class Tape(NamedTuple):
         if self.broadcasts:
             return self._replay(x, [getattr(c, f"tensor{j}") for j in range(len(self.shapes))])
         if not isinstance(x, Tensor) and sum(shape.numel() for shape in self.shapes) <= MOST_WEIGHTS:
-            with contextlib.suppress(Refused):
+            with contextlib.suppress(Refused, TypeError):  # the latter is an argument that it does not know
                 return self._unrolled(x, c.weights)
         return _run(self.network, x, c.weights)
 
@@ -99,7 +100,7 @@ class Tape(NamedTuple):
         for function, *arguments in self.calls:
             arguments = tree_map(functools.partial(_found, x, values, own), arguments)
             run = functools.partial(_run, function) if x.is_elementwise(function) else None
-            values += applied(function, run, arguments, self.results[len(values)], state)
+            values += applied(function, run, arguments, self.results[len(values) :], state)
         return values[self.result.index].entries[()]
 
     def _replay(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
@@ -224,9 +225,7 @@ def taped(f: Callable[[Tensor], Any], shape: tuple[int, ...], like: Tensor) -> t
     if not recorder.follows(result) or result.is_complex() or not fits(result):
         found = f"{result.dtype} of shape {tuple(result.shape)}" if recorder.follows(result) else "no function of it"
         raise ValueError(f"A Nonlinearity must give a real value for each of |u|^2, {(1, *shape)}, but gave {found}.")
-    reshapes = any(
-        function.__name__ in ("reshape", "view", "expand", "linear", "matmul") for function, *_ in recorder.calls
-    )
+    reshapes = any(function.__name__ in _NO_BATCH_AXES for function, *_ in recorder.calls)
     broadcasts, ones = all(map(fits, recorder.values)) and not reshapes, [1] * len(shape)
     shapes = [[x.shape for x in tensors] for tensors in (recorder.own, recorder.values)]
     tape = Tape(recorder.calls, recorder.stored(result), shapes[0], shape, broadcasts, shapes[1])

@@ -17,6 +17,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 MOVES = {
     *("getitem", "cat", "concat", "stack", "unbind", "chunk", "split", "select", "narrow", "flip", "roll"),
     *("expand", "view", "reshape", "squeeze", "unsqueeze", "flatten", "unflatten", "transpose", "permute", "repeat"),
+    "expand_as",
 }
 
 
@@ -95,6 +96,13 @@ def _summed(x: Units, dim: Any = None, keepdim: bool = False, **unknown: object)
     return Units(np.expand_dims(sums, axis) if keepdim else sums, x.points)
 
 
+def _as_units(x: Any) -> Any:
+    """A mask or a table of integers has an entry for each unit, as weights have."""
+    if not isinstance(x, torch.Tensor):
+        return x
+    return Units(objects(x.flatten().unbind(), x.shape))
+
+
 def _each(call: Callable[..., Any], arguments: Any, shape: Sequence[int], state: tuple[int, ...]) -> Units:
     """An operation on each entry alone."""
     is_units, points = (lambda x: isinstance(x, Units)), _points_of(shape, state)
@@ -106,9 +114,8 @@ def _each(call: Callable[..., Any], arguments: Any, shape: Sequence[int], state:
             raise Refused
         return Units(np.broadcast_to(own.reshape(own.shape[len(ones) :]), units))
 
-    leaves = tree_leaves(arguments, is_units)
-    has_tables = any(isinstance(x, torch.Tensor) and x.ndim for x in leaves)
-    if has_tables or np.broadcast_shapes(*[x.shape for x in leaves if is_units(x)]) != tuple(shape):
+    arguments = tree_map(_as_units, arguments, is_leaf=is_units)
+    if np.broadcast_shapes(*[x.shape for x in tree_leaves(arguments, is_units) if is_units(x)]) != tuple(shape):
         raise Refused
     arguments, results = tree_map(lambda x: spread(x) if is_units(x) else x, arguments, is_leaf=is_units), []
     for index in np.ndindex(units):
@@ -128,27 +135,27 @@ def applied(
     function: Callable[..., Any],
     on_entries: Callable[..., Any] | None,
     arguments: Any,
-    shape: Sequence[int],
+    shapes: Sequence[Sequence[int]],
     state: tuple[int, ...],
 ) -> list[Units]:
-    """The results of a torch function, the first of which has this `shape`.
+    """The results of a torch function, which have the first of these `shapes`.
 
     Args:
         on_entries: calls the function on single entries. None unless it is known to treat each alone.
     """
     name, (args, options) = function.__name__.removeprefix("__").removesuffix("__"), arguments
     if on_entries is not None:
-        return [_each(on_entries, arguments, shape, state)]
+        return [_each(on_entries, arguments, shapes[0], state)]
     if name in MOVES and "out" not in options:
         return _moved(function, arguments, state)
     if name == "linear":
         product, bias = _linear(*args, **options)
-        return [product if bias is None else _each(operator.add, ((product, bias), {}), shape, state)]
+        return [product if bias is None else _each(operator.add, ((product, bias), {}), shapes[0], state)]
     if name == "matmul" and not options and isinstance(args[1], Units):
         transposed = args[1]._replace(entries=args[1].entries.T)
         return [_linear(args[0], transposed)[0]]
     if name in ("sum", "mean") and args:
         total = _summed(*args, **options)
         share = total.entries.size / args[0].entries.size
-        return [total if name == "sum" else _each(operator.mul, ((total, share), {}), shape, state)]
+        return [total if name == "sum" else _each(operator.mul, ((total, share), {}), shapes[0], state)]
     raise Refused
