@@ -5,6 +5,7 @@ from neuralop.layers.spectral_convolution import SpectralConv
 from torch import Tensor
 
 from ...model.checks import own_precision
+from ...model.real_fields import real_field
 
 
 class SpectralLayer(SpectralConv):
@@ -17,9 +18,7 @@ class SpectralLayer(SpectralConv):
     def forward(self, x: Tensor, output_shape: None = None) -> Tensor:
         n = x.shape[-1]
         weight = self.weight.to_tensor()[..., : n // 2 + 1]
-        modes = torch.arange(weight.shape[-1], device=x.device)
         with own_precision(x.device):
-            v = torch.fft.rfft(x.float(), norm=self.fft_norm)[..., : len(modes)]
+            v = torch.fft.rfft(x.float(), norm=self.fft_norm)[..., : weight.shape[-1]]
             v = torch.einsum("bik,iok->bok", v, weight)
-            v = torch.where(2 * modes % n == 0, v.real + 0j, v)
-            return torch.fft.irfft(v, n, norm=self.fft_norm) + self.bias
+            return real_field(v, (n,), self.fft_norm) + self.bias
