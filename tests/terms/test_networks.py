@@ -68,7 +68,7 @@ def test_values_and_gradients_equal_those_of_torch(network, equation, scheme, dt
 )
 def test_what_cannot_be_written_out_runs_on_torch(f):
     equation, u0 = snls.SNLS(GRID, terms=[snls.terms.Nonlinearity(f)]), snls.initial.rough(GRID)
-    with pytest.raises(ValueError, match="the operation network, which has no kernel"):
+    with pytest.raises(ValueError, match=r"uses (a network of over 400 weights|this (flip|mean) in a Nonlinearity)"):
         snls.solve(equation, u0, 0.01, 0.01, snls.Strang(), backend="fused")
     assert snls.solve(equation, u0, 0.01, 0.01, snls.Strang(), backend="torch").final.isfinite().all()
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from ...model.grid import Grid
 from ..coefficients import Coefficients
 from .base import Term, is_zero
-from .tape import Tape, taped
+from .tape import Tape
+from .tracing import taped
 
 
 class Quintic(Term):
