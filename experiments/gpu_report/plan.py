@@ -59,12 +59,13 @@ class Case(NamedTuple):
 
 
 def cases_for(sizes: Sequence[Size]) -> list[Case]:
+    """Size by size, so that every kind has been timed if the time runs out."""
     return [
         Case(scheme, size, dtype, gradient, steps)
-        for gradient in (False, True)
-        for scheme, steps in STEPS.items()
         for size in sizes
+        for scheme, steps in STEPS.items()
         for dtype in DTYPES
+        for gradient in (False, True)
     ]
 
 

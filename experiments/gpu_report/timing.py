@@ -15,7 +15,7 @@ import snls_torch as snls
 from snls_torch.runs.check import expects_kernel
 from snls_torch.schemes.catalogue import named_scheme
 from snls_torch.solver import graph_cache
-from snls_torch.solver.trial import ALLOWED, gap
+from snls_torch.solver.self_check import ALLOWED, gap
 
 from ..benchmarks import peers
 from ..benchmarks.workload import Workload, gradient_of

@@ -17,6 +17,7 @@ import psutil
 from .plan import Outcome, Status
 
 ROOT = Path(__file__).resolve().parents[2]
+HANGS_AFTER = 50  # seconds. A job that is stopped sooner has only lacked time.
 COMMAND = [sys.executable, "-m", "experiments.gpu_report.jobs"]
 ENVIRONMENT = {
     "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or JAX takes three quarters of the GPU's memory
@@ -98,6 +99,8 @@ class Worker:
             reply = self._replies.get(timeout=seconds)
         except queue.Empty:
             self.stop()
+            if seconds >= HANGS_AFTER:
+                return Outcome(Status.FAILED, cause=f"stopped after {seconds:.0f} s, so it may hang")
             return Outcome(Status.UNFINISHED, cause=f"stopped after {seconds:.0f} s")
         if reply is None:
             with contextlib.suppress(subprocess.TimeoutExpired):

@@ -113,10 +113,11 @@ def test_by_default_it_times_two_schemes_two_precisions_and_four_sizes_both_ways
 
 
 @pytest.mark.parametrize(
-    ("fault", "status", "words"),
-    [("os.abort()", 1, "its process died"), ("hanging()", 3, "in hanging")],
+    ("fault", "hangs_after", "status", "words"),
+    [("os.abort()", 50, 1, "its process died"), ("hanging()", 50, 3, "in hanging"), ("hanging()", 1, 1, "it may hang")],
 )
-def test_a_crash_or_a_hang_costs_only_its_own_job(fault, status, words, faked):
+def test_a_crash_or_a_hang_costs_only_its_own_job(fault, hangs_after, status, words, faked, monkeypatch):
+    monkeypatch.setattr(worker, "HANGS_AFTER", hangs_after)
     began = time.monotonic()
     found, _, text = faked(fault, "--size", "16:1", "--seconds", "10")
     assert time.monotonic() - began < 10
