@@ -168,10 +168,20 @@ def hold(module: nn.Module, name: str, value: Any, functions: bool = False, is_c
 def coefficient(value: Any, name: str, like: Tensor) -> Tensor:
     """A held coefficient, checked, in the real dtype and on the device of `like`."""
     if isinstance(value, float):
+        _require_in_range(abs(value), name, like.dtype)
         return torch.scalar_tensor(finite_number(value, name), dtype=like.dtype.to_real(), device=like.device)
-    tensor = as_real(value, name).to(like.device, like.dtype.to_real())
+    given = as_real(value, name)
+    tensor = given.to(like.device, like.dtype.to_real())
     require_finite(tensor, name)
+    if given.ndim == 0 and given.itemsize > tensor.itemsize and is_checking() and has_values(given):
+        _require_in_range(float(plain(given).detach().abs().max()), name, like.dtype)
     return tensor
+
+
+def _require_in_range(size: float, name: str, dtype: torch.dtype) -> None:
+    """A constant in SI units may be too small for single precision, and would silently drop its term."""
+    if 0 < size < 2.0**-126 and dtype.to_real() == torch.float32:
+        raise ValueError(f"{name} is {size:.3g} in size, too small for {dtype}. Use other units, or complex128.")
 
 
 def root_of(value: Any, name: str, like: Tensor) -> Tensor:

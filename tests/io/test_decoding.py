@@ -98,3 +98,7 @@ def test_a_character_across_the_end_of_the_sample_is_whole(saved):
 def test_what_holds_no_text_is_refused_with_the_cause(saved, data, cause):
     with pytest.raises(ValueError, match=f"file.txt: .*{cause}"):
         read_state(saved(data))
+
+
+def test_a_stray_byte_does_not_turn_a_byte_order_mark_into_text(saved):
+    assert read_text(saved(b"\xef\xbb\xbf-0.5\n0.5\n# 5 \xb5m\n")) == "-0.5\n0.5\n# 5 \xb5m\n"

@@ -132,3 +132,10 @@ def test_no_matrix_product_is_in_single_precision_where_tf32_could_round_it():
             equation, u.cfloat(), 0.01, 0.01, snls.AveragedResonance(), path, backend="torch"
         ).final.real.sum().backward()
     assert products.dtypes == {torch.float64}
+
+
+@pytest.mark.parametrize("lam", [5e-51, torch.tensor(-5e-51, dtype=torch.float64)])
+def test_a_coefficient_that_would_underflow_is_refused(lam):
+    grid = snls.Grid(16)
+    with pytest.raises(ValueError, match="lam is 5e-51 in size"):
+        snls.solve(snls.SNLS(grid, lam), snls.initial.smooth(grid, dtype=torch.complex64), 0.01, 0.01)

@@ -65,6 +65,7 @@ def open_text(path: Path) -> TextIO:
 
 
 def in_plain_characters(text: str) -> str:
+    text = text.removeprefix("\xef\xbb\xbf")  # UTF-8's mark, in a file that has a byte which is not UTF-8
     text = re.sub(r"\r\n?", "\n", text.translate(_PLAIN_CHARACTERS))
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise ValueError("It is damaged, or neither text nor a .npy, .npz, .pt, .xlsx, HDF5, netCDF or MATLAB file.")
