@@ -21,8 +21,8 @@ from ..model.grid import Grid
 from ..model.noise import AdditiveNoise, ComplexNoise, Noise, RealNoise
 from ..schemes.catalogue import named_scheme
 from ..solver import backends
+from ..solver.self_check import ALLOWED, gap
 from ..solver.solve import solve
-from ..solver.trial import ALLOWED, gap
 
 
 class Case(NamedTuple):

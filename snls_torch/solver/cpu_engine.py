@@ -4,7 +4,7 @@ from typing import Any
 
 from .fused_engine import FusedEngine
 from .problem import Problem
-from .trial import require_agreement
+from .self_check import require_agreement
 
 
 class CheckedEngine(FusedEngine):
@@ -17,5 +17,5 @@ class CheckedEngine(FusedEngine):
 
     def kernel(self, *variant: Any) -> Any:
         kernel = super().kernel(*variant)
-        require_agreement(self.problem, FusedEngine, kernel.program, *variant)
+        require_agreement(self.problem, FusedEngine, kernel.program, *variant[1:])
         return kernel

@@ -12,7 +12,7 @@ from .engine import room_for
 from .fused_engine import FusedEngine
 from .inputs import Inputs
 from .problem import Leg, Problem
-from .trial import require_agreement
+from .self_check import require_agreement
 
 KEPT_POINTS = 2**24  # a replay keeps this many, so that it is seldom more than one launch
 
@@ -44,5 +44,5 @@ class CudaEngine(UncheckedEngine):
 
     def kernel(self, *variant: Any) -> Loaded:
         program = self.builders.get(*variant).kernel.program
-        require_agreement(self.problem, UncheckedEngine, (program, self.gpu), *variant)
+        require_agreement(self.problem, UncheckedEngine, (program, self.gpu), *variant[1:])
         return super().kernel(*variant)

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..kernels.errors import KernelError, first_line
 from ..kernels.kernel import no_collections
+from .self_check import ALLOWED, gap
 from .stepper import Steps
-from .trial import ALLOWED, gap
 
 Tensors = Sequence[Tensor | None]
 Function = Callable[..., Tensors]
@@ -103,11 +103,12 @@ class Graphs:
         except BaseException:  # a graph that is thrown away takes its siblings' workspace with it
             self.clear()
             raise
+        # Out here the error is gone, and with it the tensors that its traceback held.
         if self.fault:
             self.clear()
             raise KernelError(self.fault)
         _clear_all(self.device)  # plain torch will need the memory, and the next solve tries again
-        raise KernelError("the GPU has too little free memory for one")
+        raise KernelError("the GPU has too little free memory for a graph")
 
     def _capture(self, function: Function, key: Hashable, tensors: Tensors) -> Tensors:
         self._stream = self._stream or _unused_stream()
@@ -165,6 +166,8 @@ def _same(found: Tensor | None, expected: Tensor | None) -> bool:
     """But for the order of atomic additions. A sample that has failed must have failed in both."""
     if found is None or expected is None:
         return found is expected
+    if not torch.equal(found.isfinite(), expected.isfinite()):
+        return False
     found, expected = (torch.where(x.isfinite(), x, 0) for x in (found, expected))
     return gap(found, expected, floor=torch.finfo(found.dtype).tiny) <= ALLOWED[found.dtype.to_complex()]
 

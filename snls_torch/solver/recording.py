@@ -154,20 +154,22 @@ class StepRecorder(Recorder):
         gaps: list[Value] = []
         with self, self.differentiating():
             iterate, kept = functools.partial(self.iterate, linearised=True), self._load("kept")
-            u = [x.detach() for x in self._apply(self.step.undo, self._load("state"), iterate)] if reverse else kept
+            between = counter("between") if reverse else ZERO
+            rebuilt = self._apply(self.step.undo, self._load("state"), iterate) if reverse else kept
+            # On a mark the kept state counts, since the rebuilt one would miss its zeros and kinks by round-off.
+            u = [select(between, x, y).detach() for x, y in zip(rebuilt, kept, strict=True)] if reverse else kept
             after = self._apply(self.step.take, u, functools.partial(self.iterate_again, gaps) if reverse else iterate)
             outputs = stored(after, self.where.size)
 
         def roots() -> list[Node]:
             tokens = [self.arrays[name].token for name in wanted]
             found = pull_back(outputs, self._load("adjoint"), [*[x.whole() for x in u], *tokens])
-            between = counter("between") if reverse else ZERO
             g = [x + select(between, 0, y) for x, y in zip(found, self._load("cotangents"), strict=False)]
             writes = [*[x.whole() for x in found[len(u) :]], *self._save("adjoint", g)]
-            if reverse:  # go on from a kept state, and note how far the rebuilt one had drifted from it
-                errors, both = [x - y for x, y in zip(u, kept, strict=True)], [*kept, *self._load("state")]
+            if reverse:  # note how far the rebuilt state had drifted from a kept one
+                errors, both = [x - y for x, y in zip(rebuilt, kept, strict=True)], [*kept, *self._load("state")]
                 gaps.append(select(between, 0, distance(errors, both, [self.where.mask] * len(both))))
-                writes += self._save("state", [select(between, x, y) for x, y in zip(u, kept, strict=True)])
+                writes += self._save("state", u)
             return [*writes, *self._report(u, gaps)]
 
         return roots

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
-from ..kernels.errors import KernelError, first_line
+from ..kernels.errors import KernelError, Untraceable, first_line
 from ..model.checks import own_precision
 from . import report as reports
 from .adjoint import allowed_drift
@@ -20,7 +20,7 @@ from .engine import Engine
 from .inputs import COEFFICIENT, DRIVE
 from .problem import Leg, Problem
 from .torch_engine import TorchEngine
-from .trial_data import STEPS, Trial, Trials
+from .trial_data import Trial, Trials
 
 ALLOWED = {torch.complex64: 1e-3, torch.complex128: 1e-9}  # relative to the largest value
 # A user's term cannot be scaled up, so its share of a short step is small. The states must agree this well on average.
@@ -28,11 +28,20 @@ ALLOWED_ON_AVERAGE = 1e-5
 STRENGTHS = (0.05, 1e-3)  # of each term in a step. With the weaker, iterations converge at once.
 ROUND_OFF = 30  # a difference that is within this factor of what round-off does to torch's result shows nothing
 STATES, STATES_GRADIENT = "states", "gradient of the state"
-_verdicts: dict[Hashable, str | None] = {}
+LONGER = 4  # times the step at which a user's code has passed
+
+
+class _Verdict(NamedTuple):
+    dt: float
+    fault: str | None
+    can_replay: bool = False  # the kernel undoes steps, and the adjoint can do without that
+
+
+_verdicts: dict[Hashable, _Verdict] = {}
 
 
 class Unchecked(KernelError):
-    """Torch itself fails on a trial, so that nothing can be said."""
+    """A trial cannot tell whether a kernel is right."""
 
 
 class _Results(NamedTuple):
@@ -50,6 +59,20 @@ def gap(found: Tensor, expected: Tensor, floor: float = 0.0) -> float:
 def _mean_gap(found: Tensor, expected: Tensor, floor: float) -> float:
     """A user's function may jump, and round-off may put a rare point on the other side."""
     return float((found - expected).abs().mean() / (expected.abs().mean() + floor))
+
+
+def _floor(name: str, trial: Trial, expected: _Results) -> float:
+    """The gradient of an input is a sum over points, and may be zero but for the round-off of its terms.
+
+    Each term is about the state times its gradient, over the input.
+    """
+    tiny = torch.finfo(trial.problem.dtype).tiny
+    if name not in trial.inputs:
+        return tiny
+    u0, given = trial.problem.u0, trial.inputs[name]
+    term = expected.tensors[STATES_GRADIENT].abs().max() * u0.abs().max() / given.abs().max()
+    terms = max(1, u0.numel() / given.numel())
+    return tiny + 1e-2 * math.sqrt(terms) * float(term.nan_to_num())
 
 
 def _label(name: str) -> str:
@@ -87,53 +110,61 @@ class _Comparison:
         try:
             results = self.run(TorchEngine, trial)
         except Exception as error:  # a user's code may refuse these data in any way
-            raise Unchecked(f"{type(error).__name__}: {first_line(error)}") from error
+            raise Unchecked(f"torch too fails on it ({type(error).__name__}: {first_line(error)})") from error
         if results.failed or not all(x.isfinite().all() for x in results.tensors.values()):
-            raise Unchecked("its steps do not converge, or are not finite")
+            raise Unchecked("with torch too its steps do not converge, or are not finite")
         return results
 
     def gaps(self, trial: Trial, found: _Results, expected: _Results) -> dict[str, float]:
+        if found.failed:
+            return dict.fromkeys(expected.tensors, math.inf)
         measure = _mean_gap if self.is_users else gap
-        gaps = {}
-        for name, x in expected.tensors.items():
-            floor = torch.finfo(x.dtype).tiny
-            if name in trial.inputs:  # it may be zero but for round-off, which grows with the points that it sums over
-                u0, given = trial.problem.u0, trial.inputs[name]
-                scale = expected.tensors[STATES_GRADIENT].abs().max() * u0.abs().max() / given.abs().max()
-                floor += 1e-2 * math.sqrt(max(1, u0.numel() / given.numel())) * float(scale.nan_to_num())
-            gaps[name] = math.inf if found.failed else measure(found.tensors[name], x, floor)
-        return gaps
+        return {
+            name: measure(found.tensors[name], x, _floor(name, trial, expected)) for name, x in expected.tensors.items()
+        }
+
+    def allowed(self, name: str, trial: Trial, residual: float) -> float:
+        """Each iteration of each side may have stopped with this `residual`."""
+        if self.is_users and name in (STATES, STATES_GRADIENT):
+            return min(ALLOWED[trial.problem.dtype], ALLOWED_ON_AVERAGE + 2 * trial.steps * residual)
+        return ALLOWED[trial.problem.dtype]
 
     def faults(self, make: Callable[[Problem], Engine], trial: Trial) -> list[str]:
+        """Raises `Unchecked` if this trial cannot tell."""
         expected = self.with_torch(trial)
         found = self.run(make, trial)
-        was_undone = self.reverse and self.names is not None
-        if self.is_users and was_undone and (found.failed or not found.drift <= allowed_drift(trial.problem)):
-            return []  # the kernel sees that the inverse is none, and the adjoint then discards its result
-        allowed = dict.fromkeys(expected.tensors, ALLOWED[trial.problem.dtype])
-        if self.is_users:
-            of_states = ALLOWED_ON_AVERAGE + 2 * STEPS * max(found.residual, expected.residual)
-            allowed |= {name: min(allowed[name], of_states) for name in (STATES, STATES_GRADIENT) if name in allowed}
-        wrong = {name: x for name, x in self.gaps(trial, found, expected).items() if not x <= allowed[name]}
+        is_undone = self.reverse and self.names is not None
+        if self.is_users and is_undone and (found.failed or not found.drift <= allowed_drift(trial.problem)):
+            raise Unchecked("its inverse step does not undo it")
+        residual = max(found.residual, expected.residual)
+        gaps = self.gaps(trial, found, expected)
+        wrong = {name: x for name, x in gaps.items() if not x <= self.allowed(name, trial, residual)}
         if wrong and self.is_users:
             round_off = self.gaps(trial, self.with_torch(self.trials.shaken(trial)), expected)
+            if ROUND_OFF * max(round_off.values()) > 1:  # in chaos, any result is as good as torch's
+                return []
             wrong = {name: x for name, x in wrong.items() if not x <= ROUND_OFF * round_off[name]}
         return [f"{x:.1e} in the {_label(name) if name in trial.inputs else name}" for name, x in wrong.items()]
 
     def candidates(self) -> Iterator[Trial]:
-        yield from map(self.trials.random, STRENGTHS)
+        """In single precision, only a weak trial has iterations that end close enough to show a small fault."""
+        strong, weak = STRENGTHS
+        yield self.trials.random(strong)
+        if not self.is_users or self.trials.problem.dtype == torch.complex64:
+            yield self.trials.random(weak)
         yield self.trials.of_the_user()
 
 
 def disagreement(
     problem: Problem, make: Callable[[Problem], Engine], names: Sequence[str] | None = None, reverse: bool = True
 ) -> str | None:
-    """What is wrong with the forward kernel, or with the backward one for the inputs of these `names`."""
+    """What is wrong with the forward kernel, or with the backward one for the inputs of these `names`.
+
+    One trial settles it for shipped code. A user's code may branch on the size of the state, and gets them all.
+    """
     with temporarily_clear_interpreter_stack(), torch.no_grad(), own_precision(problem.device):
         comparison = _Comparison(problem, names, reverse)
-        # In single precision, only a weak trial has iterations that end close enough to show a small fault.
-        needed = len(STRENGTHS) if comparison.is_users and problem.dtype == torch.complex64 else 1
-        passed, cause = 0, ""
+        has_passed, cause = False, ""
         for trial in comparison.candidates():
             try:
                 faults = comparison.faults(make, trial)
@@ -142,23 +173,37 @@ def disagreement(
                 continue
             if faults:
                 return f"its kernel differs from torch by {' and '.join(faults)}"
-            passed += 1
-            if passed == needed:
+            has_passed = True
+            if not comparison.is_users:
                 break
-    if not passed:
-        raise Unchecked(f"its kernel cannot be checked, because a trial fails with torch too ({cause})")
+    if not has_passed:
+        raise Unchecked(f"its kernel cannot be checked, because {cause}")
     return None
 
 
-def require_agreement(problem: Problem, make: Callable[[Problem], Engine], program: Hashable, *variant: object) -> None:
-    """Raise `KernelError` unless the kernel of this variant agrees with torch. It is tried once for each `program`."""
-    key = program, classes_of(problem) if has_users_code(problem) else None
-    if key not in _verdicts:
+def require_agreement(
+    problem: Problem,
+    make: Callable[[Problem], Engine],
+    program: Hashable,
+    names: Sequence[str] | None = None,
+    reverse: bool = False,
+) -> None:
+    """Raise `KernelError` unless a kernel agrees with torch. Each `program` is tried once.
+
+    That of a user's code is tried again at a much longer step, where a smaller fault would show.
+    """
+    is_users = has_users_code(problem)
+    key = program, classes_of(problem) if is_users else None
+    verdict = _verdicts.get(key)
+    if verdict is None or (is_users and verdict.fault is None and problem.dt > LONGER * verdict.dt):
         try:
-            _verdicts[key] = disagreement(problem, make, *variant[1:])  # type: ignore[arg-type]
-        except Unchecked:
-            raise  # other data may tell
+            verdict = _Verdict(problem.dt, disagreement(problem, make, names, reverse or names is None))
+        except Unchecked as error:
+            if not (is_users and reverse):
+                raise  # other data may tell
+            verdict = _Verdict(problem.dt, str(error), can_replay=True)
         except KernelError as error:
-            _verdicts[key] = str(error)
-    if _verdicts[key] is not None:
-        raise KernelError(_verdicts[key])
+            verdict = _Verdict(problem.dt, str(error))
+        _verdicts[key] = verdict
+    if verdict.fault is not None:
+        raise Untraceable(verdict.fault) if verdict.can_replay else KernelError(verdict.fault)

@@ -68,9 +68,14 @@ class Trials:
         return self._trial(self._states(size), inputs)
 
     def of_the_user(self) -> Trial:
-        """With the problem's own first state and coefficients, for code that takes no others."""
-        first = _values(self.problem.u0)[:1]
-        trial = self._trial(first.expand(self.samples, *self.problem.shape), self.given)
+        """With the first states and coefficients of the problem's own first samples."""
+
+        def first_samples(x: Tensor) -> Tensor:
+            values = _values(x)
+            return values[torch.arange(self.samples, device=values.device) % len(values)]
+
+        inputs = {name: first_samples(x) for name, x in self.problem.steady.items()}
+        trial = self._trial(first_samples(self.problem.u0), inputs)
         return trial._replace(steps=min(STEPS, self.problem.steps))
 
     def shaken(self, trial: Trial) -> Trial:

@@ -12,7 +12,7 @@ from snls_torch.kernels.errors import DeviceLost
 from snls_torch.solver import backends
 from snls_torch.solver.fused_engine import FusedEngine
 from snls_torch.solver.problem import Problem
-from snls_torch.solver.trial import disagreement
+from snls_torch.solver.self_check import disagreement
 from tests.gpu import driver as codes
 from tests.support import ROOT, Formula, gap, gradient_of_data, gradients, python, setting, silence
 

@@ -185,6 +185,7 @@ REAL = {
         lambda x, y: x.clamp(None, y),
         lambda x, y: x.clamp(y, y + 1),
         lambda x, y: x.clamp(1, -1),
+        lambda x, y: x.clamp(y, y.abs()),
     ],
     "powers": [lambda x, y, p=p: x**p for p in (0, 1, 2, 2.0, -1, -2, 16, 17, -0.5, 1.5, np.float32(2), np.int64(3))],
     "masks": [
@@ -209,6 +210,9 @@ REAL = {
         lambda x, y: torch.where(x > 0, 0.1, 0.7) * y,
         lambda x, y: (x > 0).sum(-1, keepdim=True) / 3 * y,
         lambda x, y: 0.3j * (x > 0) * y,
+        lambda x, y: 0.3 * (x > 0) > 0.3,
+        lambda x, y: torch.eq(torch.where(x > 0, 0.1, 0.7), other=0.1),
+        lambda x, y: 0.3 * (x > 0) <= torch.tensor(0.3, dtype=torch.float64),
         lambda x, y: 0.3 * (x > 0).to(x.dtype) * y,
         lambda x, y: 0.3 * (x > 0).type_as(x) * y,
     ],
@@ -222,7 +226,12 @@ REAL = {
         lambda x, y: torch.ones_like(x, dtype=torch.bool) + (x > 0),
         lambda x, y: (x > 0).sum(-1, keepdim=True, dtype=x.dtype) * y,
     ],
-    "narrowing": [lambda x, y: x.float(), lambda x, y: x.cfloat(), lambda x, y: x.float().sum(-1, keepdim=True)],
+    "narrowing": [
+        lambda x, y: x.float() @ _matrix(x, N, 2).float(),
+        lambda x, y: x.float(),
+        lambda x, y: x.cfloat(),
+        lambda x, y: x.float().sum(-1, keepdim=True),
+    ],
     "real transforms": [
         lambda x, y: fft.rfft(x),
         lambda x, y: fft.rfft(input=x, n=16, dim=1, norm="ortho"),
@@ -291,6 +300,7 @@ ANY = {
     ],
     "joins": [
         lambda x, y: torch.cat([x, y.real], -1),
+        lambda x, y: torch.cat([x, y], -1).mul_(2)[:, 3:16] + x.roll(1, -1).neg_(),
         lambda x, y: torch.concat(tensors=(x[:, :3], y), dim=1),
         lambda x, y: torch.concatenate([x, x.new_zeros(len(x), 3)], axis=1),
         lambda x, y: torch.stack(tensors=[x, y.new_zeros((len(x), N), dtype=x.dtype.to_real())], dim=-2),
@@ -356,6 +366,7 @@ REFUSED = {
     "a norm other than": lambda x, y: x.norm(p=1, dim=-1),
     "a norm other than that": lambda x, y: linalg.norm(torch.stack([x, y], 1), 2, (1, 2)),
     "across the samples": lambda x, y: x.sum(()),
+    "a power of integers": lambda x, y: ((x > 0) + 1) ** -(y > 0).long(),
     "anything but masks": lambda x, y: (x > 0).long() & 2,
     "constant matrix": lambda x, y: linalg.multi_dot([x, _matrix(x, N, 2), y]),
     "another tensor shares": lambda x, y: F.relu(x, inplace=True),

@@ -14,11 +14,14 @@ import torch
 
 import snls_torch as snls
 from snls_torch.kernels.cpu import machine
+from snls_torch.solver import fused_engine
 from tests.kernels.draws import KINDS, Draw
 from tests.support import gradients
 
 ALLOWED = {False: 1e-10, True: 1e-4}  # in double precision and in single
 NO_KERNEL = "an iteration on a grid of several axes"
+# Even the fused back end would let torch take a gradient that has no kernel.
+_WITHOUT_TORCH = mock.patch.object(fused_engine, "TorchEngine", None)
 
 
 @functools.cache
@@ -36,7 +39,7 @@ def _results(draw, **options):
 
 def _gaps(found, expected, dt):
     """Each parameter's gradient counts for itself, down to the round-off of the sums that it is made of."""
-    gaps = {name: float((found[name] - x).abs().max() / x.abs().max()) for name, x in expected.items() if x.any()}
+    gaps = {name: float((found[name] - x).abs().max() / x.abs().max()) for name, x in expected.items()}
     name, floor = "gradient of the parameters", dt * expected["states"].norm()
     gaps[name] = float(((found[name] - expected[name]).abs() / (expected[name].abs() + floor)).max())
     return gaps
@@ -55,7 +58,7 @@ def compared(seed):
             except (ValueError, snls.ConvergenceError):  # the parts do not go together
                 continue
             try:
-                with mock.patch.object(machine, "host", lambda this_cpu=this_cpu: this_cpu):
+                with mock.patch.object(machine, "host", lambda this_cpu=this_cpu: this_cpu), _WITHOUT_TORCH:
                     return draw, _gaps(_results(draw, backend="fused", gradient=draw.gradient), expected, draw.dt)
             except ValueError as error:
                 if NO_KERNEL not in str(error):

@@ -33,6 +33,7 @@ class Recorded:
         with self.graph, self.graph.differentiating():
             self.arrays = [self._array(f"x{j}", x.shape, x.is_complex()) for j, x in enumerate(likes)]
             operands = [self.graph.read(array, x.shape[1:]) for array, x in zip(self.arrays, likes, strict=True)]
+            self.inputs = [self._nodes(x)[0] for x in operands]
             results = [function(*operands) for function in functions]
             self.kinds = [(y.shape, y.dtype) for y in results]
             keys = [(y.shape, y.complex, self._nodes(y)) for y in results]
@@ -50,25 +51,31 @@ class Recorded:
         return tuple(tuple(copy(part.whole(), size, self.bits) for part in parts) for parts in values)
 
     def _roots(self):
-        writes, outputs, cotangents = [], [], []
+        """Each output has gradients of its own, so that a NaN in one hides nothing in another."""
+        writes = []
         for j, (shape, is_complex, nodes) in enumerate(self.outputs):
             result, weight = (self._array(f"{name}{j}", shape, is_complex) for name in "yg")
+            outputs, cotangents = [], []
             for index, parts in enumerate(nodes):
                 writes.append(write(Complex(*map(Value, parts)), result, index, result.pitch, parts[0].size))
                 outputs += parts
                 cotangents += [*read(weight, index, weight.pitch, parts[0].size)][: len(parts)]
-        gradients = pull_back(outputs, cotangents, [array.token for array in self.arrays])
-        return [x.whole() for x in (*writes, *gradients, ZERO)]
+            gradients = iter(pull_back(outputs, cotangents, [x for parts in self.inputs for x in parts]))
+            for i, (array, parts) in enumerate(zip(self.arrays, self.inputs, strict=True)):
+                gradient = Complex(*[next(gradients) for _ in parts])
+                writes.append(write(gradient, array._replace(name=f"slope {j} {i}"), 0, array.pitch, parts[0].size))
+        return [x.whole() for x in (*writes, ZERO)]
 
     def blanks(self):
         dtypes = self.precision, self.precision.to_complex()
         return [torch.zeros(shape, dtype=dtypes[is_complex]) for shape, is_complex, _ in self.outputs]
 
     def __call__(self, operands, cotangents):
-        """The outputs, and the gradients of the operands."""
+        """The outputs, and for each the gradients of the operands."""
         self.kernel = self.kernel or build(self.target, self.graph, self.geometry, self, self._roots, False)
-        results, gradients = self.blanks(), [torch.zeros_like(x) for x in operands]
-        named = {"x": operands, "y": results, "g": cotangents, "gradient of x": gradients}
+        results = self.blanks()
+        gradients = [[torch.zeros_like(x) for x in operands] for _ in results]
+        named = {"x": operands, "y": results, "g": cotangents} | {f"slope {j} ": x for j, x in enumerate(gradients)}
         arrays = {}
         for name, tensors in named.items():
             arrays |= {f"{name}{j}": (x.data_ptr(), x.nbytes // BATCH, 0, 0, 0) for j, x in enumerate(tensors)}
@@ -80,32 +87,29 @@ def compare(recorded, operands, is_relative=False, ulps=64):
     """Wherever torch's results and gradients are finite, the kernel's are the same. A real NaN stays one.
 
     Differences are relative to each entry plus 1 or, if `is_relative`, to each entry alone.
+    Returns the share of the gradients' entries that could be compared.
     """
     leaves = [x.clone().requires_grad_() for x in operands]
     expected = [function(*leaves) for function in recorded.functions]
     assert recorded.kinds == [(y.shape, y.dtype) for y in expected]
-    eps = max(torch.finfo(y.dtype).eps for y in (*expected, *leaves) if y.is_floating_point() or y.is_complex())
-    generator, cotangents = torch.Generator().manual_seed(0), recorded.blanks()
-    totals, sizes = ([torch.zeros_like(x) for x in side] for side in (operands, [x.real for x in operands]))
-    for y, output in zip(expected, recorded.output_of, strict=True):
-        weight = 1 + torch.rand(y.shape, dtype=cotangents[output].dtype, generator=generator)
-        cotangents[output] += weight
-        if y.requires_grad:
-            shares = torch.autograd.grad(y, leaves, weight.to(y.dtype), materialize_grads=True)
-            for total, size, share, x in zip(totals, sizes, shares, operands, strict=True):
-                total += share
-                size += share.abs() + (y.detach().abs() / x.abs().clamp(min=1) if is_relative else 1)
+    generator = torch.Generator().manual_seed(0)
+    cotangents = [1 + torch.rand(x.shape, dtype=x.dtype, generator=generator) for x in recorded.blanks()]
     results, gradients = recorded(operands, cotangents)
-    is_defined = torch.ones(operands[0].shape, dtype=torch.bool)
+    compared = []
     for j, (y, output) in enumerate(zip(expected, recorded.output_of, strict=True)):
-        found = results[output]
-        own_eps = torch.finfo(y.dtype if y.requires_grad else found.dtype).eps
+        found, slopes = results[output], [torch.zeros_like(x) for x in operands]
+        tolerance = ulps * torch.finfo(y.dtype if y.requires_grad else found.dtype).eps
+        if y.requires_grad:
+            slopes = torch.autograd.grad(y, leaves, cotangents[output].to(y.dtype), materialize_grads=True)
         y = y.detach().to(found.dtype)
-        _assert_close(found, y, ulps * own_eps * (y.abs() + (not is_relative)), y.isfinite(), f"result {j}", operands)
+        _assert_close(found, y, tolerance * (y.abs() + (not is_relative)), y.isfinite(), f"result {j}", operands)
         assert y.is_complex() or not found[y.isnan()].isfinite().any(), (j, operands, found, y)
-        is_defined &= y.isfinite() if y.shape == is_defined.shape else True
-    for j, (found, total, size) in enumerate(zip(gradients, totals, sizes, strict=True)):
-        _assert_close(found, total, ulps * eps * size, is_defined & total.isfinite(), f"gradient {j}", operands)
+        for x, ours, slope in zip(operands, gradients[output], slopes, strict=True):
+            counts = slope.isfinite() & (y.isfinite() if y.shape == x.shape else True)
+            floor = y.abs() / x.abs().clamp(min=1) if is_relative else 1
+            _assert_close(ours, slope, tolerance * (slope.abs() + floor), counts, f"gradient of result {j}", operands)
+            compared.append(counts)
+    return float(torch.stack(compared).float().mean())
 
 
 def _assert_close(found, expected, allowed, counts, what, operands):

@@ -55,7 +55,7 @@ def operands(seed, dtype, grid):
 @given(seed=SEEDS)
 def test_a_rule_equals_torch(dtype, name, seed):
     grid = groups(dtype)[name][1]
-    compare(recorded(name, dtype), operands(seed, dtype, grid))
+    assert compare(recorded(name, dtype), operands(seed, dtype, grid)) > 0.05
 
 
 def test_no_rule_is_left_out_of_those_calls(monkeypatch):

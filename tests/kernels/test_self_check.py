@@ -6,7 +6,7 @@ import torch
 import snls_torch as snls
 from snls_torch.kernels import kernel
 from snls_torch.kernels.graph import adjoint
-from snls_torch.solver import backends, builder, trial
+from snls_torch.solver import backends, builder, self_check
 from tests.support import Formula, gap, gradients, setting, silence
 
 GRID = snls.Grid(16)
@@ -14,15 +14,15 @@ GRID = snls.Grid(16)
 
 @pytest.fixture(autouse=True)
 def _nothing_is_known(monkeypatch):
-    monkeypatch.setattr(trial, "_verdicts", {})
+    monkeypatch.setattr(self_check, "_verdicts", {})
     monkeypatch.setattr(backends, "_explained", set())
 
 
 @pytest.fixture
 def trials(monkeypatch):
     """Those that have been run."""
-    run, original = [], trial.disagreement
-    monkeypatch.setattr(trial, "disagreement", lambda *given: run.append(given[2:]) or original(*given))
+    run, original = [], self_check.disagreement
+    monkeypatch.setattr(self_check, "disagreement", lambda *given: run.append(given[2:]) or original(*given))
     return run
 
 
@@ -65,6 +65,20 @@ def test_a_kernel_that_differs_is_not_used(grid, dtype, dt):
         solved(equation, u, dt, backend="fused")
 
 
+@pytest.mark.filterwarnings("ignore:Solving on the slower")
+def test_a_fault_that_is_too_small_to_see_is_found_at_a_longer_step():
+    equation, u = own(two_faced), snls.initial.smooth(GRID, dtype=torch.complex64)
+    assert [solved(equation, u, dt).stats.backend for dt in (1e-7, 0.1)] == ["fused", "torch"]
+
+
+def test_a_fault_that_only_the_users_own_state_reaches_is_found():
+    def flow(u, t, a):
+        return u * torch.exp(-1j * t * a * u.abs() * (u.abs() > (4 if isinstance(u, torch.Tensor) else 6)))
+
+    with pytest.raises(ValueError, match="differs from torch"):
+        solved(own(flow), 5 + 0 * snls.initial.smooth(GRID), backend="fused")
+
+
 @pytest.mark.parametrize("scheme", [snls.Strang(), snls.ResonanceMidpoint()])
 def test_a_wrong_slope_is_found_in_a_nonlinearity(scheme, monkeypatch):
     monkeypatch.setitem(adjoint.SLOPES, "asinh", lambda y, x: (y,))
@@ -86,7 +100,7 @@ def test_each_kernel_is_tried_once_and_a_shipped_one_never(trials):
     for dt in (0.01, 0.03):
         equation = snls.SNLS(GRID, terms=[snls.terms.Nonlinearity(lambda rho, dt=dt: dt * rho.sin())])
         gradients(solved(equation, u, dt, backend="fused").final, [u])
-    assert trials == [(), ((), True)]
+    assert trials == [(None, True), ((), True)]
     assert torch.equal(state, torch.get_rng_state())
 
 
@@ -112,6 +126,13 @@ def test_sound_code_raises_no_false_alarm(flow, is_complex, dtype):
     assert solution.stats.backend == "fused"
 
 
+def test_coefficients_in_other_units_raise_no_false_alarm():
+    grid = snls.Grid((13, 9))
+    equation = own(lambda u, t, a: u * torch.exp(-1e18j * t * a * u.abs() ** 2), grid)
+    u = (1e-9 * snls.initial.smooth(grid)).requires_grad_()
+    assert gradients(solved(equation, u, backend="fused").final, [u])[0].isfinite().all()
+
+
 def test_code_that_fails_with_torch_too_fails_as_it_does_there():
     scheme = Formula(lambda u, *_: u / (u - u).abs())
     with pytest.warns(UserWarning, match="cannot be checked"), pytest.raises(snls.ConvergenceError):
@@ -126,7 +147,7 @@ def test_it_works_within_vmap_and_in_inference_mode(trials):
     values = torch.tensor([0.5, 1.5], dtype=torch.float64)
     slopes = torch.func.vmap(torch.func.grad(loss))(values)
     assert len(trials) == 2
-    trial._verdicts.clear()
+    self_check._verdicts.clear()
     with torch.inference_mode():
         assert gap(slopes[1], (loss(values[1] + 1e-5) - loss(values[1] - 1e-5)) / 2e-5) < 1e-7
     assert len(trials) == 3

@@ -61,7 +61,9 @@ def rounded(x: Value) -> Value:
 
 
 def rounded_number(x: object) -> object:
-    """As torch takes a Python number into an operation in single precision. Any other argument is left alone."""
+    """As torch takes a number into an operation in single precision. Any other argument is left alone."""
+    if isinstance(x, torch.Tensor) and x.dtype in DOUBLE and x.ndim == 0:
+        return x.to(SINGLE[x.is_complex()])
     if isinstance(x, float):
         return float(np.float32(x))
     return complex(np.complex64(x)) if isinstance(x, complex) else x
@@ -105,3 +107,11 @@ def result_dtype(function: Function, args: tuple[Any, ...], options: dict[str, A
     """Of an elementwise function, which is run on tensors of one entry. It raises what torch would."""
     named = tuple((name, _described(value)) for name, value in options.items())
     return _asked(function, tuple(map(_described, args)), named, torch.get_default_dtype())
+
+
+def of_the_work(result: torch.dtype, arguments: list[Any]) -> torch.dtype:
+    """The dtype in which torch computes such a result. A comparison is made in that of its operands' sum."""
+    if result != torch.bool:
+        return result
+    operands = [x for x in arguments if isinstance(x, numbers.Number) or hasattr(x, "ndim")]
+    return result_dtype(torch.add, tuple(operands), {}) if len(operands) == 2 else result

@@ -5,7 +5,7 @@ import functools
 import numbers
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -59,8 +59,9 @@ def _recorded(rule: Rule, function: Function, args: tuple[Any, ...], options: di
     in_place = options.pop("inplace", False) or rule.in_place
     if in_place and (not isinstance(args[0], Traced) or len(args[0].views) > 1):
         raise Untraceable(f"the operation {name_of(function)} in place, on memory that another tensor shares")
-    if dtypes.is_narrow(dtype):
+    if dtypes.is_narrow(dtypes.of_the_work(dtype, [*args, *options.values()])):
         args = tuple(map(dtypes.rounded_number, args))
+        options = {name: dtypes.rounded_number(x) for name, x in options.items()}
     if rule.is_reflected and options:
         raise TypeError("keywords")
     result = rule.record(*(args[::-1] if rule.is_reflected else args), **options)
@@ -87,7 +88,7 @@ class Traced:
     def __init__(self, cells: Any, dtype: torch.dtype, view_of: "Traced | None" = None) -> None:
         self.cells = np.asarray(cells, object)
         self.dtype = dtype
-        self.base = view_of
+        self.base = view_of  # which must live, and so count among the `views`, as long as this does
         self.views: Any = weakref.WeakValueDictionary() if view_of is None else view_of.views
         self.views[id(self)] = self
 
@@ -113,6 +114,12 @@ class Traced:
 
     def __iter__(self) -> Any:
         return iter(self.unbind(0))
+
+    @staticmethod
+    def refuse(cause: str) -> NoReturn:
+        """For code that knows that it cannot be recorded."""
+        with noting_refusals():
+            raise Untraceable(cause)
 
     @staticmethod
     def is_elementwise(function: Function) -> bool:

@@ -4,8 +4,10 @@ import math
 import operator
 from collections.abc import Callable
 
+from ...errors import Untraceable
 from ...graph.values import Complex, modulus, reciprocal
 from .. import elementary
+from ..dtypes import is_floating
 from ..table import elementwise
 from ..tensor import Operand, Traced, lift, pointwise
 
@@ -61,6 +63,10 @@ def rsqrt(input: Traced) -> Traced:
     return inverse(sqrt(input))
 
 
+def _is_whole(x: Operand) -> bool:
+    return isinstance(x, int) or not is_floating(lift(x).dtype)
+
+
 @elementwise("pow", "__pow__")
 def power(input: Operand, exponent: Operand) -> Traced:
     if isinstance(exponent, int | float):
@@ -69,6 +75,8 @@ def power(input: Operand, exponent: Operand) -> Traced:
         if exponent in range(-LARGEST_WHOLE_POWER, LARGEST_WHOLE_POWER + 1):
             count = int(exponent)
             return pointwise(lambda z: elementary.whole_power(z, count), input, singular=count < 0)
+    if _is_whole(input) and _is_whole(exponent):
+        raise Untraceable("a power of integers")
     if lift(input).complex or lift(exponent).complex:
         return pointwise(elementary.power, input, exponent, singular=True)
     return pointwise(lambda x, p: Complex(elementary.real("pow", x.real, p.real)), input, exponent, singular=True)

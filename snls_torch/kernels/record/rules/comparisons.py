@@ -15,7 +15,7 @@ from ..tensor import Operand, Traced, lift, pointwise
 
 def of_reals(function: Callable[..., Value], *operands: Operand, singular: bool = False) -> Traced:
     if any(lift(x).complex for x in operands):
-        raise Untraceable("a comparison of complex numbers")
+        raise Untraceable("complex numbers in an operation that a kernel has only for real ones")
     return pointwise(lambda *z: Complex(function(*[x.real for x in z])), *operands, singular=singular)
 
 
@@ -117,6 +117,8 @@ def clamp_max(input: Operand, max: Operand) -> Traced:
 
 @elementwise("clamp", "clip")
 def clamp(input: Operand, min: Operand | None = None, max: Operand | None = None) -> Operand:
+    if isinstance(min, Traced) and max is not None:  # where the bounds meet, torch gives the lower one no gradient
+        min = of_reals(lambda low, high: select(low < high, low, low.detach()), min, max)
     if min is not None:
         input = clamp_min(input, min)
     return input if max is None else clamp_max(input, max)

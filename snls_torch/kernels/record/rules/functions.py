@@ -4,12 +4,12 @@ import functools
 import math
 from collections.abc import Callable
 
-from ...errors import Untraceable
 from ...graph.values import Complex
 from .. import elementary
 from ..table import elementwise
-from ..tensor import Operand, Traced, lift, pointwise
+from ..tensor import Operand, Traced, pointwise
 from .arithmetic import mul
+from .comparisons import of_reals
 
 _OF_COMPLEX = ("exp", "expm1", "sin", "cos", "tan", "sinh", "cosh", "tanh", "sigmoid")
 _OF_REAL = ("asin", "acos", "asinh", "acosh", "atanh")
@@ -21,9 +21,7 @@ def _of_complex(function: Callable[[Complex], Complex], /, input: Traced) -> Tra
 
 def _of_real(name: str, *operands: Operand) -> Traced:
     """A function of the C library."""
-    if any(lift(x).complex for x in operands):
-        raise Untraceable(f"the operation {name} on complex numbers")
-    return pointwise(lambda *z: Complex(elementary.real(name, *[x.real for x in z])), *operands, singular=True)
+    return of_reals(functools.partial(elementary.real, name), *operands, singular=True)
 
 
 def _of_one_real(name: str, /, input: Traced) -> Traced:

@@ -12,6 +12,7 @@ from ...errors import Untraceable
 from .. import fields
 from ..table import NAMESPACES, RULES, Function, Rule, found, name_of, rule
 from ..tensor import Operand, Traced, lift, move
+from .casts import clone
 
 _VIEWS = "__getitem__ unbind chunk split select narrow expand view reshape squeeze unsqueeze flatten unflatten"
 _JOINS = "cat concat concatenate stack"
@@ -36,13 +37,13 @@ def _view(function: Function, /, input: Operand, *args: Any, **options: Any) -> 
 def _permuted(function: Function, /, input: Traced, *args: Any, **options: Any) -> Any:
     if fields.is_field(input):
         raise Untraceable(f"the operation {name_of(function)} on a grid of several axes")
-    return _view(function, input, *args, **options)
+    return clone(_view(function, input, *args, **options))
 
 
 def _joined(function: Function, /, tensors: Sequence[Operand], *args: Any, **options: Any) -> Any:
     args, options = _constants(function, args, options)
     how = fields.moved if any(fields.is_field(lift(x)) for x in tensors) else move
-    return how(lambda *numbers: function(numbers, *args, **options), *tensors)
+    return clone(how(lambda *numbers: function(numbers, *args, **options), *tensors))
 
 
 def _enter(record: Function, names: str, within: Sequence[object] = NAMESPACES) -> None:
@@ -67,8 +68,8 @@ def pad(input: Traced, pad: Sequence[int], mode: str = "constant", value: float 
     if value or fields.is_field(input):
         raise Untraceable("padding with anything but zeros, or on several axes")
     if not any(pad):
-        return Traced(input.cells, input.dtype)
-    return move(lambda numbers: torch.nn.functional.pad(numbers, pad, mode), input)
+        return clone(input)
+    return clone(move(lambda numbers: torch.nn.functional.pad(numbers, pad, mode), input))
 
 
 @rule("numel")

@@ -126,7 +126,8 @@ def _through(x: Traced, first: Tensor, second: Any) -> Traced:
         weight: Any = total(mul(x, lift(first.T, scope)), -1, keepdim=True)
         return [mul(weight[(..., *[None] * (len(rows.shape_of(row.length)) - 1))], row)]
 
-    return summed(first.shape[1], term)[0]
+    (product,) = summed(first.shape[1], term)
+    return converted(product, x.dtype) if dtypes.is_narrow(x.dtype) else product
 
 
 def _require_matrices(x: Any, *matrices: Any) -> None:
