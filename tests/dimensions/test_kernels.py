@@ -84,8 +84,7 @@ def assert_agrees_with_autograd(shape, make, options, dtype=torch.complex128):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.filterwarnings("ignore:Casting complex")
 def test_values_and_gradients_are_those_of_autograd(name, monkeypatch):
-    monkeypatch.delattr("snls_torch.solver.torch_engine.TorchEngine.retreat")  # so the backward pass has a kernel
-    monkeypatch.setattr("snls_torch.solver.torch_engine.TorchEngine.__abstractmethods__", frozenset())
+    monkeypatch.delattr("snls_torch.solver.fused_engine.TorchEngine")  # so the backward pass has a kernel
     assert_agrees_with_autograd(*CASES[name])
 
 

@@ -11,6 +11,7 @@ from snls_torch.kernels import kernel
 from snls_torch.kernels.cpu import machine as machines
 from snls_torch.kernels.cpu.machine import Machine, host
 from snls_torch.kernels.cpu.target import Cpu, Kernel
+from tests.kernels.differential import cpu_with
 from tests.support import SCHEMES, Formula, assert_back_ends_agree, gradient_of_data, setting
 
 
@@ -20,10 +21,9 @@ def use(monkeypatch):
 
 
 @pytest.mark.parametrize("bits", [128, 256, 512, "plain"])
-def test_every_width_is_correct_here(bits, use, monkeypatch):
+def test_every_width_is_correct_here(bits, use):
     """LLVM splits vectors that are wider than this CPU's. The plain CPU has no fused multiply-add on x86."""
-    monkeypatch.setenv("SNLS_VECTOR_BITS", str(bits))
-    use(Machine(host().target.triple, "generic", "", 128) if bits == "plain" else host.__wrapped__())
+    use(Machine(host().target.triple, "generic", "", 128) if bits == "plain" else cpu_with(bits))
     assert_back_ends_agree(SCHEMES["midpoint"], 512)
     assert_back_ends_agree(SCHEMES["gauss-splitting"], 20)
     assert_back_ends_agree(SCHEMES["strang"], 128, torch.complex64)

@@ -99,14 +99,15 @@ def _in_any_lane(truth: Register) -> Register:
     return truth.code.emit("bitcast", truth, ir.IntType(truth.lanes or 1)).nonzero()
 
 
-def _mend_huge_angles(angles: Register, cosines: Register, sines: Register) -> None:
-    """Overwrite the stored results for the angles that `_cis` cannot reduce."""
-    code, limit = angles.code, LARGEST_ANGLE[angles.bits] ** 2
-    with code.builder.if_then(_in_any_lane(angles * angles >= limit).value), code.count(angles.lanes or 1) as lane:
-        angle = code.emit("extract_element", angles, lane) if angles.lanes else angles
-        with code.builder.if_then((angle * angle >= limit).value):
-            for name, results in (("cos", cosines), ("sin", sines)):
-                results.at(lane * (angles.bits // 8)).store(_from_library(name, angle))
+def _cis_from_library(machine: Machine, bits: int) -> Code:
+    """(bytes, angles, cosines, sines), for angles of any size."""
+    code = Code([INT] + [POINTER] * 3)
+    size, angles, *results = code.arguments
+    with code.count(size, bits // 8) as j:
+        angle = angles.at(j).load(real(bits))
+        for name, row in zip(("cos", "sin"), results, strict=True):
+            row.at(j).store(_from_library(name, angle))
+    return code
 
 
 def function(machine: Machine, name: str, bits: int, inputs: int, lanes: int) -> Code:
@@ -127,8 +128,11 @@ def function(machine: Machine, name: str, bits: int, inputs: int, lanes: int) ->
         else:  # small angles need no reduction, which would not change them
             with code.builder.if_else(_in_any_lane(x * x >= 0.6).value) as (large, small):
                 with large:
+                    # The library finishes the row. A call that came back to this loop would cost it its registers.
+                    with code.builder.if_then(_in_any_lane(x * x >= LARGEST_ANGLE[bits] ** 2).value, likely=False):
+                        rest = machine.routine(_cis_from_library, bits)
+                        code.builder.ret(code.call(rest, size - j, *[row.at(j) for row in rows]).value)
                     store(_cis(x))
-                    _mend_huge_angles(x, *[row.at(j) for row in rows[inputs:]])
                 with small:
                     store(_small_cis(x))
     return code
