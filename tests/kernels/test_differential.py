@@ -9,7 +9,7 @@ from tests.kernels.differential import agrees, compared, cpu_with
 from tests.support import gap, gradients
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 1178])  # the last converges so fast that its derivative would lag
 def test_a_random_problem(seed):
     draw, gaps = compared(seed)
     assert agrees(draw, gaps), (draw, gaps)

@@ -12,7 +12,7 @@ import functools
 import math
 from collections.abc import Sequence
 
-from ...schemes.iteration import remaining_error
+from ...schemes.iteration import SAFETY, remaining_error
 from .adjoint import push_forward
 from .barriers import FixedPoint, like, squares, variables
 from .nodes import Node, current, frontier, node, ordered, parts, rebuild
@@ -88,11 +88,21 @@ class _Solver:
     def __init__(self, equation: FixedPoint, guess: Sequence[Node], linearised: bool) -> None:
         self.equation, self.guess, self.linearised = equation, guess, linearised
         self.tol, self.limit = map(Value, equation.limits)
+        if linearised:  # see `error`, which may ask for one more than the step itself took
+            self.limit += 1
         self.unit = maximum(squares([Value(x) for x in guess], equation.masks), 1e-300).reciprocal()
 
     def size(self, rows: Values) -> Value:
         """The norm, relative to that of the guess."""
         return (squares(rows, self.equation.masks) * self.unit).sqrt()
+
+    def error(self, change: Value, previous: Value) -> Value:
+        """The residual, from the last two changes.
+
+        A derivative is taken at the point from which the last iteration began, and that is off by the last change.
+        """
+        remaining = remaining_error(change, previous, select)
+        return maximum(remaining, change / SAFETY) if self.linearised else remaining
 
     def unfinished(self, count: Value, residual: Value) -> Value:
         return (residual > self.tol) * (count < self.limit)
@@ -111,7 +121,7 @@ class _Solver:
         count, previous, doubt, *_ = loop.numbers
         rows = [Value(x) for x in image]
         change = self.size(step := _minus(rows, loop.rows))
-        count, residual = count + 1, remaining_error(change, previous, select)
+        count, residual = count + 1, self.error(change, previous)
         if corrects:  # the first change after the early iterations bounds the error of single precision
             doubt = maximum(doubt, change)
             trusted = (MARGIN * doubt * change < self.tol) * (numbers[1] > 0)
@@ -131,7 +141,7 @@ class _Solver:
     def rounded(self) -> list[Node]:
         steady, loop, rows = self._changing_part([0, 0, 0, 1])
         count, change = loop.numbers[0] + 1, self.size(_minus(rows, loop.rows))
-        residual = remaining_error(change, loop.numbers[1], select)
+        residual = self.error(change, loop.numbers[1])
         rows, (count, _, residual, _) = loop.close([count, change, residual, self.unfinished(count, residual)], rows)
         return [*((x + y.to(64)).whole() for x, y in zip(steady, rows, strict=True)), count.whole(), residual.whole()]
 
@@ -142,7 +152,7 @@ class _Solver:
         change, reach = self.size(_minus(rows, loop.rows)), self.size(rows)
         rate = select(previous, change / previous, FIRST_RATE * reach)
         following, goal = rate * change, maximum(ROUNDING * reach, (self.tol / MARGIN).sqrt() if corrects else 0)
-        needed = self.unfinished(2 * count + 3, remaining_error(following, change, select))  # within half the limit
+        needed = self.unfinished(2 * count + 3, self.error(following, change))  # within half the limit
         again = needed * (following > goal) * (rate < 1)
         rows, (count, change, _) = loop.close([count + 1, change, again], rows)
         sound = change < 1
@@ -157,7 +167,7 @@ class _Solver:
             if not self.linearised:
                 return self.unfinished(count, residual)
             # The last iteration has to be in full precision.
-            return self.unfinished(count + 1, remaining_error(change * change / previous, change, select))
+            return self.unfinished(count + 1, self.error(change * change / previous, change))
 
         (point, image, *_), scale = self.equation, HEADROOM * state[1]
         loop = _Loop([*state, trusted * again(state, previous)], [like(x.size, 32) for x in point])
@@ -166,7 +176,7 @@ class _Solver:
         at = [(x / scale).to(32) + y for x, y in zip(step, loop.rows, strict=True)]
         corrections = _in_single(push_forward(image, point, [*map(Value, tangents)]), tangents, at)
         change = scale * self.size(_minus(corrections, loop.rows))
-        state = [count + 1, change, remaining_error(change, previous, select) + (math.inf if self.linearised else 0)]
+        state = [count + 1, change, self.error(change, previous) + (math.inf if self.linearised else 0)]
         # If single precision's round-off stalls these iterations, one in double starts them afresh.
         corrections, state = loop.close([*state, again(state, previous) * (change < previous)], corrections)
         return [x + scale * y.to(64) for x, y in zip(rows, corrections, strict=True)], state[:3]
